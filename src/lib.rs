@@ -1,0 +1,1 @@
+//! A lock-free heap in shared memory.
