@@ -1,0 +1,95 @@
+//! Measures shm_alloc beside other allocators. `benches/README.md` gives the method.
+//!
+//! The program has two roles. The *supervisor* (`session`, `comparison`, `properties`) starts a
+//! fresh copy of itself for each measurement and tabulates the results. That copy (`--run`) opens
+//! one allocator (`heap`), does one job (`workloads`, `replay`, `probes`) and prints its figures.
+
+mod artifacts;
+mod chart;
+mod comparison;
+mod crew;
+mod heap;
+mod histogram;
+mod memory;
+mod options;
+mod peer;
+mod probes;
+mod properties;
+mod random;
+mod replay;
+mod session;
+mod table;
+mod workloads;
+
+use std::process::ExitCode;
+
+use heap::Heap;
+use options::Options;
+use session::Session;
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// The named results of one job.
+type Figures = Vec<(&'static str, f64)>;
+
+fn main() -> ExitCode {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    let given = |flag: &str| args.iter().any(|arg| arg == flag);
+    if given("--help") {
+        print!("{}", options::USAGE);
+        return ExitCode::SUCCESS;
+    }
+    // `cargo test --all-targets` passes neither flag.
+    if !given("--bench") && !given("--run") {
+        return ExitCode::SUCCESS;
+    }
+    let outcome = Options::parse(args).and_then(|options| match &options.run {
+        Some(job) => run(job, &options),
+        None => supervise(&options),
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("{error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Does one job with one allocator in this process.
+fn run(job: &str, options: &Options) -> Result<()> {
+    let peer = match options.only[..] {
+        [] => peer::Peer::Ours,
+        [peer] => peer,
+        _ => return Err("--run takes one allocator".into()),
+    };
+    let heap = Heap::open(peer, options)?;
+    if let Some(fill) = options.fill {
+        probes::fill(&heap, options.capacity, fill);
+    }
+    let figures = match job {
+        "cc1" | "python3" => replay::run(&heap, options, &artifacts::trace(job)?)?,
+        "failing" => probes::failing(&heap, options.capacity),
+        "open" => probes::open(&heap)?,
+        "metadata" => probes::metadata(&heap, options.size),
+        "shifting" => probes::shifting(&heap),
+        _ => workloads::run(job, &heap, options)?,
+    };
+    for (name, value) in figures {
+        println!("{name} {value}");
+    }
+    Ok(())
+}
+
+fn supervise(options: &Options) -> Result<()> {
+    let mut session = Session::start(options)?;
+    let bars = comparison::run(&mut session);
+    properties::run(&mut session);
+    if session.is_blank() {
+        return Err("nothing was measured; --help lists the rows and sections".into());
+    }
+    if let Some(path) = &options.svg {
+        std::fs::write(path, chart::svg(&bars))?;
+    }
+    session.finish()
+}

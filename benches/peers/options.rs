@@ -1,0 +1,115 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::Result;
+use crate::peer::Peer;
+
+pub const USAGE: &str = "\
+cargo bench --bench peers -- [FILTER...] [OPTION...]
+
+A filter selects the rows and sections whose names start with it.
+  rows      pair churn-1 churn-2 churn-8 burst-2 handoff large-2 tail-8 (`table`: all of these)
+  sections  replay scaling live failing steady open metadata resident
+
+  --only A,B        of shm_alloc, mimalloc, glibc, boost, mm, rts-alloc, driver, baseline
+  --repeats N       measurements per cell (5)
+  --ms N            length of one measurement; a warm-up of half that precedes it (150)
+  --lib FILE        measure this libshm_alloc.so rather than building one
+  --baseline FILE   also measure this other libshm_alloc.so
+  --markdown FILE   write the tables
+  --svg FILE        write the chart of ratios
+
+One job in this process, for a profiler:
+  --run JOB         pair churn burst handoff large tail cc1 python3 failing open metadata shifting
+  --ops N           operations per worker, rounded up to whole batches; no warm-up, no time limit
+  --workers N       (1; handoff always has 2)
+  --live N          live blocks per worker in churn, burst, large and tail
+  --size N          block size in metadata (64)
+  --capacity MIB    size of a shared heap (1024)
+  --fill HOW        first fill 95% of the heap: packed, or scattered for random holes
+  --limit SECONDS   give up after this long
+";
+
+/// Where the free 5% of a nearly full heap lies.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Fill {
+    Packed,
+    Scattered,
+}
+
+#[derive(Default)]
+pub struct Options {
+    pub filters: Vec<String>,
+    pub only: Vec<Peer>,
+    pub repeats: usize,
+    pub duration: Duration,
+    pub lib: Option<PathBuf>,
+    pub baseline: Option<PathBuf>,
+    pub markdown: Option<PathBuf>,
+    pub svg: Option<PathBuf>,
+    pub run: Option<String>,
+    pub ops: Option<u64>,
+    pub workers: usize,
+    pub live: Option<usize>,
+    pub size: usize,
+    /// In bytes.
+    pub capacity: usize,
+    pub fill: Option<Fill>,
+    /// In seconds; 0 for none.
+    pub limit: u32,
+}
+
+impl Options {
+    pub fn parse(args: Vec<String>) -> Result<Self> {
+        let mut options = Self {
+            repeats: 5,
+            duration: Duration::from_millis(150),
+            workers: 1,
+            size: 64,
+            capacity: 1 << 30,
+            ..Self::default()
+        };
+        let mut args = args.into_iter().filter(|arg| arg != "--bench");
+        while let Some(arg) = args.next() {
+            if arg.starts_with('-') {
+                let value = args.next().ok_or(format!("{arg} needs a value"))?;
+                options
+                    .set(&arg, &value)
+                    .map_err(|error| format!("{arg} {value}: {error}"))?;
+            } else {
+                options.filters.push(arg);
+            }
+        }
+        Ok(options)
+    }
+
+    fn set(&mut self, flag: &str, value: &str) -> Result<()> {
+        let count = || value.parse().map(std::num::NonZeroU32::get);
+        match flag {
+            "--only" => self.only = value.split(',').map(Peer::named).collect::<Result<_>>()?,
+            "--repeats" => self.repeats = count()? as usize,
+            "--ms" => self.duration = Duration::from_millis(count()?.into()),
+            "--lib" => self.lib = Some(std::fs::canonicalize(value)?),
+            "--baseline" => self.baseline = Some(std::fs::canonicalize(value)?),
+            "--markdown" => self.markdown = Some(value.into()),
+            "--svg" => self.svg = Some(value.into()),
+            "--run" => self.run = Some(value.into()),
+            "--ops" => self.ops = Some(count()?.into()),
+            "--workers" => self.workers = count()? as usize,
+            "--live" => self.live = Some(count()? as usize),
+            "--size" => self.size = (count()? as usize).max(size_of::<u64>()),
+            "--capacity" => self.capacity = (count()? as usize) << 20,
+            "--fill" if value == "packed" => self.fill = Some(Fill::Packed),
+            "--fill" if value == "scattered" => self.fill = Some(Fill::Scattered),
+            "--limit" => self.limit = count()?,
+            _ => return Err("not understood; see --help".into()),
+        }
+        Ok(())
+    }
+
+    pub fn selects(&self, name: &str) -> bool {
+        self.filters.is_empty() || self.filters.iter().any(|filter| name.starts_with(filter))
+    }
+}

@@ -1,0 +1,82 @@
+//! The allocators under comparison.
+
+use std::path::PathBuf;
+
+use crate::options::Options;
+use crate::{Result, artifacts};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Peer {
+    Ours,
+    /// Another build of our library, to judge a change by.
+    Baseline,
+    Mimalloc,
+    Glibc,
+    Boost,
+    Mm,
+    Rts,
+    /// Functions that do nothing: what is left is the driver's own cost.
+    Driver,
+}
+
+impl Peer {
+    pub const ALL: [Self; 8] = [
+        Self::Ours,
+        Self::Baseline,
+        Self::Mimalloc,
+        Self::Glibc,
+        Self::Boost,
+        Self::Mm,
+        Self::Rts,
+        Self::Driver,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ours => "shm_alloc",
+            Self::Baseline => "baseline",
+            Self::Mimalloc => "mimalloc",
+            Self::Glibc => "glibc",
+            Self::Boost => "boost",
+            Self::Mm => "mm",
+            Self::Rts => "rts-alloc",
+            Self::Driver => "driver",
+        }
+    }
+
+    pub fn named(name: &str) -> Result<Self> {
+        let peer = Self::ALL.into_iter().find(|peer| peer.name() == name);
+        peer.ok_or_else(|| format!("no allocator is called {name}").into())
+    }
+
+    /// The Debian packages that it needs.
+    pub fn packages(self) -> Option<&'static str> {
+        match self {
+            Self::Mimalloc => Some("libmimalloc-dev"),
+            Self::Boost => Some("libboost1.81-dev and g++"),
+            Self::Mm => Some("libmm-dev"),
+            _ => None,
+        }
+    }
+
+    /// Whether its workers are threads rather than processes.
+    pub fn is_private(self) -> bool {
+        matches!(self, Self::Mimalloc | Self::Glibc)
+    }
+
+    /// Its shared library, built if need be; `None` if it is linked into this program.
+    pub fn library(self, options: &Options) -> Result<Option<PathBuf>> {
+        Ok(Some(match self {
+            Self::Ours => options
+                .lib
+                .clone()
+                .map_or_else(artifacts::our_library, Ok)?,
+            Self::Baseline => options.baseline.clone().ok_or("--baseline is missing")?,
+            Self::Mimalloc => "libmimalloc.so".into(),
+            Self::Glibc => "libc.so.6".into(),
+            Self::Boost => artifacts::shared_object("g++", "boost_heap.cpp")?,
+            Self::Mm => "libmm.so".into(),
+            Self::Rts | Self::Driver => return Ok(None),
+        }))
+    }
+}
