@@ -1,1 +1,40 @@
-//! A lock-free heap in shared memory.
+//! One heap in a mapped file, shared by many threads and processes, and unharmed when one of them
+//! is stopped, signalled or killed.
+//!
+//! Open a [`Heap`] through [`Options`], and pass [`Offset`]s between processes. Or call
+//! [`shm_init`] and use the `shm_*` and `ptr_*` functions, which C has under the same names.
+//!
+//! ```
+//! let heap = shm_alloc::Options::new().size(64 << 20).anonymous()?;
+//! let block = heap.allocate(4096)?;
+//! assert_eq!(heap.stats().live_bytes, 4096);
+//! // SAFETY: nothing uses the block any more.
+//! unsafe { heap.free(block) }?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("shm_alloc needs 64-bit Linux");
+
+mod core;
+mod error;
+mod global;
+mod heap;
+mod offset;
+mod segment;
+mod settings;
+mod shape;
+mod sync;
+
+pub use crate::core::{Area, Block, Damage, Error, OrderStats, ProcessStats, Recovery, Stats};
+pub use error::OpenError;
+pub use global::classic::*;
+pub use global::shm_last_error;
+pub use heap::{Creation, Heap, Options};
+pub use offset::{AtomicOffset, Offset};
+pub use settings::{parse_mode, parse_size};
+
+/// For layers that offer a heap to C: failing the way that the `shm_*` functions do.
+pub mod ffi {
+    pub use crate::global::{last_error_ptr, report_error, report_error_text};
+}

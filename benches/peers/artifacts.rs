@@ -19,9 +19,7 @@ json.loads(json.dumps([ast.unparse(tree).split() for tree in trees]))
 /// Runs a command and returns what it printed.
 pub fn output(command: &mut Command) -> Result<String> {
     let program = command.get_program().display().to_string();
-    let output = command
-        .output()
-        .map_err(|error| format!("{program}: {error}"))?;
+    let output = command.output().map_err(|error| format!("{program}: {error}"))?;
     if !output.status.success() {
         let errors = String::from_utf8_lossy(&output.stderr);
         let cause = errors.lines().find(|line| line.contains("error"));
@@ -39,11 +37,7 @@ fn source(name: &str) -> PathBuf {
 }
 
 /// The file `name`, made anew if it is missing or older than one of `inputs`.
-fn cached(
-    name: &str,
-    inputs: &[&Path],
-    make: impl FnOnce(&Path) -> Result<String>,
-) -> Result<PathBuf> {
+fn cached(name: &str, inputs: &[&Path], make: impl FnOnce(&Path) -> Result<String>) -> Result<PathBuf> {
     let path = scratch(name);
     let modified = |path: &Path| fs::metadata(path).and_then(|file| file.modified()).ok();
     if inputs.iter().any(|input| modified(input) > modified(&path)) {
@@ -59,9 +53,7 @@ fn cached(
 pub fn our_library() -> Result<PathBuf> {
     let target = Path::new(TARGET_TMP).with_file_name("");
     let mut cargo = Command::new(env!("CARGO"));
-    cargo
-        .current_dir(ROOT)
-        .args(["build", "--release", "--lib", "--target-dir"]);
+    cargo.current_dir(ROOT).args(["build", "--release", "--lib", "--target-dir"]);
     output(cargo.arg(&target))?;
     Ok(target.join("release/libshm_alloc.so"))
 }
@@ -72,12 +64,7 @@ pub fn shared_object(compiler: &str, name: &str) -> Result<PathBuf> {
         -fno-semantic-interposition -Wl,-Bsymbolic -o";
     let source = source(name);
     cached(&format!("{name}.so"), &[&source], |out| {
-        output(
-            Command::new(compiler)
-                .args(FLAGS.split(' '))
-                .arg(out)
-                .arg(&source),
-        )
+        output(Command::new(compiler).args(FLAGS.split(' ')).arg(out).arg(&source))
     })
 }
 
@@ -91,14 +78,7 @@ pub fn trace(program: &str) -> Result<PathBuf> {
         if program == "cc1" {
             // The wrapper applies to cc1 alone, so gcc itself is not recorded.
             command = Command::new("gcc");
-            command.args([
-                "-O2",
-                "-g",
-                "-S",
-                "-o-",
-                "-wrapper",
-                &format!("env,{preload}"),
-            ]);
+            command.args(["-O2", "-g", "-S", "-o-", "-wrapper", &format!("env,{preload}")]);
             command.arg(&input);
         } else {
             // `python3` may be a script that starts the interpreter.

@@ -80,17 +80,8 @@ impl<'a> Crew<'a> {
         };
         assert_eq!(status, 0, "cannot make a barrier");
         let allowed = sched_getaffinity(None).expect("the process has an affinity");
-        let cpus = (0..CpuSet::MAX_CPU)
-            .filter(|&cpu| allowed.is_set(cpu))
-            .collect();
-        Self {
-            heap,
-            options,
-            workers,
-            cpus,
-            epoch: Instant::now(),
-            board,
-        }
+        let cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
+        Self { heap, options, workers, cpus, epoch: Instant::now(), board }
     }
 
     /// Runs `work` in every worker, passing its number. A lone worker is the calling thread.

@@ -121,8 +121,7 @@ unsafe impl Sync for Library {}
 impl Library {
     pub fn load(path: &Path) -> Result<Self> {
         // SAFETY: the name is a C string, and the library is one that the user asked to run.
-        let handle =
-            unsafe { libc::dlopen(c_path(path).as_ptr(), libc::RTLD_NOW | libc::RTLD_LOCAL) };
+        let handle = unsafe { libc::dlopen(c_path(path).as_ptr(), libc::RTLD_NOW | libc::RTLD_LOCAL) };
         NonNull::new(handle).map(Self).ok_or_else(loader_error)
     }
 
@@ -156,9 +155,7 @@ impl Library {
 
 fn loader_error() -> Box<dyn std::error::Error> {
     // SAFETY: called straight after a failure of the loader, so there is a message.
-    unsafe { CStr::from_ptr(libc::dlerror()) }
-        .to_string_lossy()
-        .into()
+    unsafe { CStr::from_ptr(libc::dlerror()) }.to_string_lossy().into()
 }
 
 /// This process's handle on rts-alloc. Its workers are processes, so no two threads meet here.
@@ -196,16 +193,9 @@ impl Heap {
     pub fn open(peer: Peer, options: &Options) -> Result<Self> {
         let mut heap = Self {
             peer,
-            calls: Calls {
-                malloc: idle_malloc,
-                free: idle_free,
-            },
+            calls: Calls { malloc: idle_malloc, free: idle_free },
             creation: Duration::ZERO,
-            library: peer
-                .library(options)?
-                .as_deref()
-                .map(Library::load)
-                .transpose()?,
+            library: peer.library(options)?.as_deref().map(Library::load).transpose()?,
             file: heap_file(std::process::id()),
         };
         remove_files(std::process::id());
@@ -231,10 +221,7 @@ impl Heap {
             let allocator = rts_alloc::Allocator::create(&file, options.capacity, WORKERS, slab)?;
             RTS = Box::leak(Box::new(allocator));
         }
-        self.calls = Calls {
-            malloc: rts_malloc,
-            free: rts_free,
-        };
+        self.calls = Calls { malloc: rts_malloc, free: rts_free };
         Ok(())
     }
 
@@ -273,10 +260,7 @@ impl Heap {
                     (c"ptr_malloc", c"ptr_free")
                 }
             };
-            self.calls = Calls {
-                malloc: library.function(malloc)?,
-                free: library.function(free)?,
-            };
+            self.calls = Calls { malloc: library.function(malloc)?, free: library.function(free)? };
         }
         Ok(())
     }
@@ -304,10 +288,7 @@ impl Heap {
 
     /// Closes our heap, which must have no live block, and times opening it again.
     pub fn reopen(&self) -> Result<Duration> {
-        let library = self
-            .library
-            .as_ref()
-            .ok_or("only shm_alloc can be reopened")?;
+        let library = self.library.as_ref().ok_or("only shm_alloc can be reopened")?;
         // SAFETY: the type is that of shm_alloc.h.
         unsafe { library.function::<unsafe extern "C" fn()>(c"shm_deinit")?() };
         library.shm_init(&self.file)
@@ -315,9 +296,7 @@ impl Heap {
 
     /// The memory that backs the heap's file, touched or only reserved, in bytes.
     pub fn backing(&self) -> Option<f64> {
-        fs::metadata(&self.file)
-            .ok()
-            .map(|file| file.blocks() as f64 * 512.0)
+        fs::metadata(&self.file).ok().map(|file| file.blocks() as f64 * 512.0)
     }
 }
 

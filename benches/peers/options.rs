@@ -75,9 +75,7 @@ impl Options {
         while let Some(arg) = args.next() {
             if arg.starts_with('-') {
                 let value = args.next().ok_or(format!("{arg} needs a value"))?;
-                options
-                    .set(&arg, &value)
-                    .map_err(|error| format!("{arg} {value}: {error}"))?;
+                options.set(&arg, &value).map_err(|error| format!("{arg} {value}: {error}"))?;
             } else {
                 options.filters.push(arg);
             }

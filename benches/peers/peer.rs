@@ -67,10 +67,7 @@ impl Peer {
     /// Its shared library, built if need be; `None` if it is linked into this program.
     pub fn library(self, options: &Options) -> Result<Option<PathBuf>> {
         Ok(Some(match self {
-            Self::Ours => options
-                .lib
-                .clone()
-                .map_or_else(artifacts::our_library, Ok)?,
+            Self::Ours => options.lib.clone().map_or_else(artifacts::our_library, Ok)?,
             Self::Baseline => options.baseline.clone().ok_or("--baseline is missing")?,
             Self::Mimalloc => "libmimalloc.so".into(),
             Self::Glibc => "libc.so.6".into(),

@@ -37,20 +37,12 @@ pub struct Peak<'a> {
 
 impl<'a> Peak<'a> {
     pub fn new(heap: &'a Heap) -> Self {
-        Self {
-            heap,
-            before: memory::resident(),
-            resident: 0.0,
-            backing: None,
-        }
+        Self { heap, before: memory::resident(), resident: 0.0, backing: None }
     }
 
     pub fn sample(&mut self) {
         self.resident = self.resident.max(memory::resident() - self.before);
-        self.backing = self
-            .heap
-            .backing()
-            .map(|now| now.max(self.backing.unwrap_or(0.0)));
+        self.backing = self.heap.backing().map(|now| now.max(self.backing.unwrap_or(0.0)));
     }
 }
 
@@ -94,10 +86,7 @@ fn time_refusals(calls: Calls, size: usize) -> (f64, f64) {
     let first = start.elapsed();
     let start = Instant::now();
     let count = Limit::Until(start + Duration::from_millis(20)).repeat(|| refusals(16));
-    (
-        first.as_nanos() as f64,
-        start.elapsed().as_nanos() as f64 / count as f64,
-    )
+    (first.as_nanos() as f64, start.elapsed().as_nanos() as f64 / count as f64)
 }
 
 /// Fails on a heap that is full of small blocks, and again after freeing every other one.
@@ -149,12 +138,7 @@ pub fn metadata(heap: &Heap, size: usize) -> Figures {
 
 /// Cycles through four size mixes, each of which allocates the same bytes and then frees them.
 pub fn shifting(heap: &Heap) -> Figures {
-    const MIXES: [(usize, usize); 4] = [
-        (16, 128),
-        (256, 2 << 10),
-        (4 << 10, 32 << 10),
-        (64 << 10, 1 << 20),
-    ];
+    const MIXES: [(usize, usize); 4] = [(16, 128), (256, 2 << 10), (4 << 10, 32 << 10), (64 << 10, 1 << 20)];
     let blocks = memory::zeroed(SHIFTING_LIVE / 16);
     let (mut peak, mut random, mut peaks) = (Peak::new(heap), Random::new(0), Vec::new());
     for (least, most) in MIXES.into_iter().cycle().take(5 * MIXES.len()) {
@@ -175,9 +159,5 @@ pub fn shifting(heap: &Heap) -> Figures {
             unsafe { heap.calls.release(block) };
         }
     }
-    vec![
-        ("phase", peaks[0]),
-        ("cycle", peaks[MIXES.len() - 1]),
-        ("end", peaks[peaks.len() - 1]),
-    ]
+    vec![("phase", peaks[0]), ("cycle", peaks[MIXES.len() - 1]), ("end", peaks[peaks.len() - 1])]
 }

@@ -46,20 +46,12 @@ fn whole(value: f64) -> String {
 fn replay(session: &mut Session) {
     for (program, package) in [("cc1", "gcc"), ("python3", "python3 and gcc")] {
         if let Err(error) = artifacts::trace(program) {
-            session.say(&format!(
-                "Skipping the trace of {program}: install {package} ({error}).\n"
-            ));
+            session.say(&format!("Skipping the trace of {program}: install {package} ({error}).\n"));
             continue;
         }
         let lineup = session.compare(program);
-        let Some((_, sample)) = lineup
-            .0
-            .iter()
-            .find(|(_, series)| series.spread("live").is_some())
-        else {
-            session.say(&format!(
-                "No allocator could replay the trace of {program}.\n"
-            ));
+        let Some((_, sample)) = lineup.0.iter().find(|(_, series)| series.spread("live").is_some()) else {
+            session.say(&format!("No allocator could replay the trace of {program}.\n"));
             continue;
         };
         let caption = format!(
@@ -67,13 +59,7 @@ fn replay(session: &mut Session) {
             sample.cell_with("blocks", whole),
             sample.cell("live", MIB),
         );
-        let heads = [
-            "allocator",
-            "ns per block",
-            "over mimalloc",
-            "peak resident MiB",
-            "peak file MiB",
-        ];
+        let heads = ["allocator", "ns per block", "over mimalloc", "peak resident MiB", "peak file MiB"];
         let mut table = Table::new(&caption, heads);
         for (peer, series) in &lineup.0 {
             let ratio = shown(lineup.ratio(*peer, Peer::Mimalloc));
@@ -81,15 +67,7 @@ fn replay(session: &mut Session) {
                 Some(_) if *peer != Peer::Driver => series.cell(figure, MIB),
                 _ => BLANK.into(),
             };
-            table.row(
-                peer.name(),
-                [
-                    series.cell("ns", 1.0),
-                    ratio,
-                    memory("resident"),
-                    memory("backing"),
-                ],
-            );
+            table.row(peer.name(), [series.cell("ns", 1.0), ratio, memory("resident"), memory("backing")]);
         }
         session.publish(&table);
     }
@@ -107,22 +85,11 @@ fn scaling(session: &mut Session) {
         ["workload, heap", "ns", "over empty 1 GiB", "target"],
     );
     // Scattered holes cannot be relied on to hold the large workload's biggest blocks.
-    for (job, states) in [
-        ("churn", &STATES[..]),
-        ("burst", &STATES[..]),
-        ("large", &STATES[..3]),
-    ] {
-        let all = variants(
-            session,
-            states.iter().map(|(_, flags)| format!("{job}{flags}")),
-        );
+    for (job, states) in [("churn", &STATES[..]), ("burst", &STATES[..]), ("large", &STATES[..3])] {
+        let all = variants(session, states.iter().map(|(_, flags)| format!("{job}{flags}")));
         for ((state, flags), series) in states.iter().zip(&all) {
             let ratio = series.over(&all[0]).filter(|_| !flags.is_empty());
-            let cells = [
-                series.cell("ns", 1.0),
-                shown(ratio),
-                verdict("1.5", ratio, |ratio| ratio <= 1.5),
-            ];
+            let cells = [series.cell("ns", 1.0), shown(ratio), verdict("1.5", ratio, |ratio| ratio <= 1.5)];
             table.row(&format!("{job}, {state}"), cells);
         }
     }
@@ -133,17 +100,11 @@ fn live(session: &mut Session) {
     const COUNTS: [u32; 3] = [5_000, 50_000, 500_000];
     let mut table = Table::new(
         "Allocating and freeing ten times the blocks (burst, one worker). Cache misses are included.",
-        [
-            "live blocks",
-            "ns per block",
-            "total time over the row above",
-        ],
+        ["live blocks", "ns per block", "total time over the row above"],
     );
     let all = variants(session, COUNTS.map(|count| format!("burst --live {count}")));
     for (index, series) in all.iter().enumerate() {
-        let ratio = index
-            .checked_sub(1)
-            .and_then(|above| series.over(&all[above]));
+        let ratio = index.checked_sub(1).and_then(|above| series.over(&all[above]));
         let total = shown(ratio.map(|ratio| ratio.times(10.0)));
         table.row(&COUNTS[index].to_string(), [series.cell("ns", 1.0), total]);
     }
@@ -158,25 +119,10 @@ fn by_capacity(
     capacities: &[(&str, u32)],
     columns: &[(&str, &str, f64)],
 ) {
-    let mut table = Table::new(
-        caption,
-        ["heap"]
-            .into_iter()
-            .chain(columns.iter().map(|column| column.0)),
-    );
-    let all = variants(
-        session,
-        capacities
-            .iter()
-            .map(|(_, mib)| format!("{job} --capacity {mib}")),
-    );
+    let mut table = Table::new(caption, ["heap"].into_iter().chain(columns.iter().map(|column| column.0)));
+    let all = variants(session, capacities.iter().map(|(_, mib)| format!("{job} --capacity {mib}")));
     for ((name, _), series) in capacities.iter().zip(all) {
-        table.row(
-            name,
-            columns
-                .iter()
-                .map(|&(_, figure, unit)| series.cell(figure, unit)),
-        );
+        table.row(name, columns.iter().map(|&(_, figure, unit)| series.cell(figure, unit)));
     }
     session.publish(&table);
 }
@@ -238,9 +184,7 @@ fn steady(session: &mut Session) {
     let strace = ["strace", "-f", "-o", &log.to_string_lossy()];
     let traced = artifacts::output(Command::new(strace[0]).args(&strace[1..]).arg("true"));
     if let Err(error) = &traced {
-        session.say(&format!(
-            "Not counting system calls: install strace ({error}).\n"
-        ));
+        session.say(&format!("Not counting system calls: install strace ({error}).\n"));
     }
     let mut table = Table::new(
         "System calls and page faults of all workers in 0.6 s, after a warm-up of 0.3 s.",
@@ -251,19 +195,10 @@ fn steady(session: &mut Session) {
         let series = session.once(wrapper, Peer::Ours, &format!("{} --ms 600", row.job));
         // The ring yields while it waits; that is the driver's call.
         let ignored = (row.job == "handoff").then_some("sched_yield");
-        let calls = std::fs::read_to_string(&log)
-            .ok()
-            .and_then(|log| calls_in_windows(&log, ignored));
+        let calls = std::fs::read_to_string(&log).ok().and_then(|log| calls_in_windows(&log, ignored));
         let _ = std::fs::remove_file(&log);
         let calls = calls.map_or(BLANK.into(), |calls| calls.to_string());
-        table.row(
-            row.name,
-            [
-                series.cell_with("ops", whole),
-                calls,
-                series.cell_with("faults", whole),
-            ],
-        );
+        table.row(row.name, [series.cell_with("ops", whole), calls, series.cell_with("faults", whole)]);
     }
     session.publish(&table);
 }
@@ -275,9 +210,7 @@ fn metadata(session: &mut Session) {
     );
     for (size, target) in [(16, 8.0), (64, 2.0), (1024, 2.0), (65536, 2.0)] {
         let series = session.once(&[], Peer::Ours, &format!("metadata --size {size}"));
-        let met = verdict(&whole(target), series.spread("percent"), |percent| {
-            percent < target
-        });
+        let met = verdict(&whole(target), series.spread("percent"), |percent| percent < target);
         table.row(&format!("{size} B"), [series.cell("percent", 1.0), met]);
     }
     session.publish(&table);
@@ -286,38 +219,19 @@ fn metadata(session: &mut Session) {
 fn resident(session: &mut Session) {
     let mut flow = Table::new(
         "MiB in use in a long handoff: the heap's file, or the whole process for a private heap.",
-        [
-            "allocator",
-            "after 1.5 s",
-            "3 s later",
-            "million blocks between",
-        ],
+        ["allocator", "after 1.5 s", "3 s later", "million blocks between"],
     );
     let mut shift = Table::new(
-        &format!(
-            "Peak MiB while {} MiB of live blocks cycle through four size mixes.",
-            SHIFTING_LIVE >> 20
-        ),
+        &format!("Peak MiB while {} MiB of live blocks cycle through four size mixes.", SHIFTING_LIVE >> 20),
         ["allocator", "first mix", "first cycle", "five cycles"],
     );
     let wanted = [Peer::Ours, Peer::Baseline, Peer::Mimalloc, Peer::Glibc];
-    for peer in session
-        .peers
-        .clone()
-        .into_iter()
-        .filter(|peer| wanted.contains(peer))
-    {
+    for peer in session.peers.clone().into_iter().filter(|peer| wanted.contains(peer)) {
         let series = session.once(&[], peer, "handoff --ms 3000");
         let columns = [("bytes_before", MIB), ("bytes_after", MIB), ("ops", 1e6)];
-        flow.row(
-            peer.name(),
-            columns.map(|(figure, unit)| series.cell(figure, unit)),
-        );
+        flow.row(peer.name(), columns.map(|(figure, unit)| series.cell(figure, unit)));
         let series = session.once(&[], peer, "shifting");
-        shift.row(
-            peer.name(),
-            ["phase", "cycle", "end"].map(|figure| series.cell(figure, MIB)),
-        );
+        shift.row(peer.name(), ["phase", "cycle", "end"].map(|figure| series.cell(figure, MIB)));
     }
     session.publish(&flow);
     session.publish(&shift);

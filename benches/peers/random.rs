@@ -11,10 +11,7 @@ impl Random {
 
     #[inline(always)]
     pub fn advance(&mut self) {
-        self.0 = self
-            .0
-            .wrapping_mul(6_364_136_223_846_793_005)
-            .wrapping_add(1);
+        self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
     }
 
     /// A number below `bound` (at most 2^32), from the top bits of the current state.

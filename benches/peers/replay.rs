@@ -29,9 +29,7 @@ fn decode(path: &Path) -> Result<Vec<Event>> {
     let mut file = BufReader::new(File::open(path)?);
     let mut word = || {
         let mut bytes = [0; 8];
-        file.read_exact(&mut bytes)
-            .ok()
-            .map(|()| u64::from_ne_bytes(bytes))
+        file.read_exact(&mut bytes).ok().map(|()| u64::from_ne_bytes(bytes))
     };
     let (mut events, mut live, mut vacant) = (Vec::new(), BTreeMap::new(), Vec::new());
     while let (Some(address), Some(size)) = (word(), word()) {
@@ -42,10 +40,7 @@ fn decode(path: &Path) -> Result<Vec<Event>> {
         if size != FREED {
             let slot = vacant.pop().unwrap_or(live.len() as u32);
             live.insert(address, slot);
-            events.push(Event {
-                slot,
-                size: u32::try_from(size)?.max(8),
-            });
+            events.push(Event { slot, size: u32::try_from(size)?.max(8) });
         }
     }
     events.extend(live.into_values().map(|slot| Event { slot, size: 0 }));
@@ -54,12 +49,7 @@ fn decode(path: &Path) -> Result<Vec<Event>> {
 
 /// Plays the trace once, showing each new block to `observe`.
 #[inline(always)]
-fn play(
-    crew: &Crew,
-    events: &[Event],
-    blocks: &mut [*mut u64],
-    mut observe: impl FnMut(Event, *mut u64),
-) {
+fn play(crew: &Crew, events: &[Event], blocks: &mut [*mut u64], mut observe: impl FnMut(Event, *mut u64)) {
     let (calls, mut damage) = (crew.heap.calls, 0);
     for &event in events {
         let block = &mut blocks[event.slot as usize];
@@ -87,11 +77,7 @@ fn peak_live(events: &[Event], slots: usize) -> f64 {
 
 pub fn run(heap: &Heap, options: &Options, trace: &Path) -> Result<Figures> {
     let decoded = decode(trace)?;
-    let slots = 1 + decoded
-        .iter()
-        .map(|event| event.slot as usize)
-        .max()
-        .ok_or("empty trace")?;
+    let slots = 1 + decoded.iter().map(|event| event.slot as usize).max().ok_or("empty trace")?;
     let live = peak_live(&decoded, slots);
     let events = memory::zeroed(decoded.len());
     events.copy_from_slice(&decoded);
@@ -119,11 +105,7 @@ pub fn run(heap: &Heap, options: &Options, trace: &Path) -> Result<Figures> {
         })
     });
     let mut figures = crew.figures(1);
-    figures.extend([
-        ("live", live),
-        ("blocks", (events.len() / 2) as f64),
-        ("resident", peak.resident),
-    ]);
+    figures.extend([("live", live), ("blocks", (events.len() / 2) as f64), ("resident", peak.resident)]);
     figures.extend(peak.backing.map(|bytes| ("backing", bytes)));
     Ok(figures)
 }

@@ -59,12 +59,7 @@ pub struct Lineup(pub Vec<(Peer, Series)>);
 impl Lineup {
     /// The time of `a` over that of `b`.
     pub fn ratio(&self, a: Peer, b: Peer) -> Option<Spread> {
-        let series = |wanted| {
-            self.0
-                .iter()
-                .find(|(peer, _)| *peer == wanted)
-                .map(|(_, series)| series)
-        };
+        let series = |wanted| self.0.iter().find(|(peer, _)| *peer == wanted).map(|(_, series)| series);
         series(a)?.over(series(b)?)
     }
 }
@@ -100,13 +95,9 @@ impl<'a> Session<'a> {
             }
             let library = peer.library(options);
             if let Some(packages) = peer.packages() {
-                let loaded =
-                    library.and_then(|path| path.as_deref().map(Library::load).transpose());
+                let loaded = library.and_then(|path| path.as_deref().map(Library::load).transpose());
                 if let Err(error) = loaded {
-                    session.say(&format!(
-                        "Skipping {}: install {packages} ({error}).\n",
-                        peer.name()
-                    ));
+                    session.say(&format!("Skipping {}: install {packages} ({error}).\n", peer.name()));
                     continue;
                 }
             } else if peer == Peer::Ours {
@@ -139,11 +130,7 @@ impl<'a> Session<'a> {
         if let Some(path) = &self.options.markdown {
             std::fs::write(path, self.report.trim_end().to_owned() + "\n")?;
         }
-        if self.we_failed {
-            Err("shm_alloc failed a job".into())
-        } else {
-            Ok(())
-        }
+        if self.we_failed { Err("shm_alloc failed a job".into()) } else { Ok(()) }
     }
 
     /// Runs `job`, the words after `--run`, in a fresh process under the command `wrapper`.
@@ -153,27 +140,14 @@ impl<'a> Session<'a> {
         let program = std::env::current_exe()?;
         let mut words = wrapper.iter().map(PathBuf::from).chain([program]);
         let mut command = Command::new(words.next().expect("the program is there"));
-        command.args(words).args([
-            "--only",
-            peer.name(),
-            "--ms",
-            &ms.to_string(),
-            "--limit",
-            &limit,
-        ]);
-        for (flag, path) in [
-            ("--lib", &self.our_library),
-            ("--baseline", &self.options.baseline),
-        ] {
+        command.args(words).args(["--only", peer.name(), "--ms", &ms.to_string(), "--limit", &limit]);
+        for (flag, path) in [("--lib", &self.our_library), ("--baseline", &self.options.baseline)] {
             if let Some(path) = path {
                 command.arg(flag).arg(path);
             }
         }
         command.arg("--run").args(job.split(' '));
-        let child = command
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()?;
+        let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
         let process = child.id();
         let output = child.wait_with_output()?;
         heap::remove_files(process);
@@ -187,9 +161,7 @@ impl<'a> Session<'a> {
         }
         let text = String::from_utf8(output.stdout)?;
         let figures = text.lines().filter_map(|line| line.split_once(' '));
-        figures
-            .map(|(name, value)| Ok((name.into(), value.parse()?)))
-            .collect()
+        figures.map(|(name, value)| Ok((name.into(), value.parse()?))).collect()
     }
 
     fn extend(&mut self, series: &mut Series, wrapper: &[&str], peer: Peer, job: &str) {
@@ -213,9 +185,8 @@ impl<'a> Session<'a> {
 
     /// Runs the entries in turn, round after round, each round starting one entry later.
     pub fn interleave(&mut self, entries: &[(Peer, String)]) -> Vec<Series> {
-        let allowance = self.options.duration.max(Duration::from_millis(150))
-            * PATIENCE
-            * self.options.repeats as u32;
+        let allowance =
+            self.options.duration.max(Duration::from_millis(150)) * PATIENCE * self.options.repeats as u32;
         let mut all: Vec<Series> = entries.iter().map(|_| Series::default()).collect();
         for round in 0..self.options.repeats {
             for turn in 0..entries.len() {
@@ -232,11 +203,7 @@ impl<'a> Session<'a> {
 
     /// Measures `job` with every allocator.
     pub fn compare(&mut self, job: &str) -> Lineup {
-        let entries: Vec<_> = self
-            .peers
-            .iter()
-            .map(|&peer| (peer, job.to_owned()))
-            .collect();
+        let entries: Vec<_> = self.peers.iter().map(|&peer| (peer, job.to_owned())).collect();
         let series = self.interleave(&entries);
         Lineup(self.peers.iter().copied().zip(series).collect())
     }
@@ -245,9 +212,7 @@ impl<'a> Session<'a> {
 fn machine() -> String {
     let read = |path| std::fs::read_to_string(path).unwrap_or_default();
     let cpuinfo = read("/proc/cpuinfo");
-    let model = cpuinfo
-        .lines()
-        .find_map(|line| line.strip_prefix("model name")?.split_once(": "));
+    let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
     format!(
         "{}, {} CPUs, Linux {}, load {} at the start. Cells are medians; brackets hold the range.",
         model.map_or(std::env::consts::ARCH, |(_, name)| name),

@@ -15,31 +15,17 @@ impl Spread {
         values.sort_by(f64::total_cmp);
         let (&least, &most) = (values.first()?, values.last()?);
         let median = (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0;
-        Some(Self {
-            median,
-            least,
-            most,
-        })
+        Some(Self { median, least, most })
     }
 
     pub fn times(self, factor: f64) -> Self {
-        Self {
-            median: self.median * factor,
-            least: self.least * factor,
-            most: self.most * factor,
-        }
+        Self { median: self.median * factor, least: self.least * factor, most: self.most * factor }
     }
 }
 
 impl fmt::Display for Spread {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        write!(
-            out,
-            "{} ({}-{})",
-            number(self.median),
-            number(self.least),
-            number(self.most)
-        )
+        write!(out, "{} ({}-{})", number(self.median), number(self.least), number(self.most))
     }
 }
 
@@ -72,34 +58,22 @@ pub struct Table {
 
 impl Table {
     pub fn new<'a>(caption: &str, heads: impl IntoIterator<Item = &'a str>) -> Self {
-        Self {
-            caption: caption.into(),
-            rows: vec![heads.into_iter().map(String::from).collect()],
-        }
+        Self { caption: caption.into(), rows: vec![heads.into_iter().map(String::from).collect()] }
     }
 
     pub fn row(&mut self, name: &str, cells: impl IntoIterator<Item = String>) {
-        self.rows
-            .push([name.into()].into_iter().chain(cells).collect());
+        self.rows.push([name.into()].into_iter().chain(cells).collect());
     }
 
     /// Whether any row says more than its name.
     pub fn has_content(&self) -> bool {
-        self.rows[1..]
-            .iter()
-            .flat_map(|row| &row[1..])
-            .any(|cell| cell != BLANK)
+        self.rows[1..].iter().flat_map(|row| &row[1..]).any(|cell| cell != BLANK)
     }
 }
 
 impl fmt::Display for Table {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let width = |column: usize| {
-            self.rows
-                .iter()
-                .map(|row| row[column].len())
-                .fold(3, usize::max)
-        };
+        let width = |column: usize| self.rows.iter().map(|row| row[column].len()).fold(3, usize::max);
         writeln!(out, "{}\n", self.caption)?;
         for (index, row) in self.rows.iter().enumerate() {
             write!(out, "| {:<1$} |", row[0], width(0))?;

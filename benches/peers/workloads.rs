@@ -61,12 +61,7 @@ fn allocate_all(calls: Calls, blocks: &mut [*mut u64], random: &mut Random, size
 /// # Safety
 /// `blocks` is not empty and all of them are live.
 #[inline(always)]
-unsafe fn replace(
-    calls: Calls,
-    blocks: &mut [*mut u64],
-    random: &mut Random,
-    sizes: &Sizes,
-) -> u64 {
+unsafe fn replace(calls: Calls, blocks: &mut [*mut u64], random: &mut Random, sizes: &Sizes) -> u64 {
     let size = random.size(sizes);
     let index = random.below(blocks.len());
     // SAFETY: `below` keeps the index in bounds, and the block there is live.
@@ -152,12 +147,7 @@ fn tail(crew: &Crew, live: usize, sizes: &Sizes) -> Figures {
     let tick = start.elapsed().as_nanos() as f64 / (ticks() - first_tick) as f64;
     let counts: Vec<u64> = totals.iter().map(|total| total.load(Relaxed)).collect();
     let at = |share| histogram::percentile(&counts, share) * tick;
-    vec![
-        ("ns", at(0.999)),
-        ("ns_p50", at(0.5)),
-        ("ns_p99", at(0.99)),
-        ("ns_p99.99", at(0.9999)),
-    ]
+    vec![("ns", at(0.999)), ("ns_p50", at(0.5)), ("ns_p99", at(0.99)), ("ns_p99.99", at(0.9999))]
 }
 
 #[inline(never)]
@@ -231,8 +221,7 @@ fn produce(crew: &Crew, ring: &Ring, sizes: &Sizes, limit: Limit) -> u64 {
     let (mut sent, mut received) = (ring.sent.0.load(Relaxed), 0);
     let mut random = Random::new(sent);
     let mut send = |last: bool| {
-        ring.received
-            .reach((sent + 1).saturating_sub(PARCELS), &mut received);
+        ring.received.reach((sent + 1).saturating_sub(PARCELS), &mut received);
         let Parcel(places) = &ring.parcels[sent % PARCELS];
         if last {
             places[0].store(ptr::null_mut(), Relaxed);

@@ -1,0 +1,3 @@
+//! The symbols that `shm_alloc.h` declares. Each converts its arguments and calls the Rust library.
+
+mod classic;

@@ -1,0 +1,78 @@
+//! The few numbers that a heap's creator chooses. They fit in one word, so racing creators agree
+//! on them with one compare-and-swap.
+
+use std::ops::Range;
+
+use crate::shape::{MIN_CAPACITY, UNIT_ORDER};
+
+/// The smallest block is 16 bytes, the alignment that C's `malloc` promises.
+pub const MIN_ORDER: u32 = 4;
+
+/// The largest heap, 1 TiB.
+pub const MAX_CAPACITY: u64 = 1 << 40;
+
+/// Where the blocks lie among the offsets. Unit 0 never holds one, so offset 0 means null.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Placement {
+    /// They end at a power of two, so the upper half of the offsets is one block of at least half
+    /// the capacity. The offsets below them cost address space only.
+    Sparse,
+    /// They start at unit 1, for memory that the caller supplies and that is not known to be zero.
+    Packed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    /// The size asked for, in bytes.
+    pub capacity: u64,
+    pub min_order: u32,
+    pub max_order: u32,
+    pub placement: Placement,
+}
+
+impl Geometry {
+    /// The geometry that allows every block size that fits, or `None` for a capacity out of range.
+    pub fn new(capacity: u64, placement: Placement) -> Option<Self> {
+        if !(MIN_CAPACITY..=MAX_CAPACITY).contains(&capacity) {
+            return None;
+        }
+        let mut geometry = Self { capacity, min_order: MIN_ORDER, max_order: 0, placement };
+        // The second aligned run of a size is the first that avoids unit 0.
+        geometry.max_order = UNIT_ORDER + geometry.units().end.ilog2() - 1;
+        Some(geometry)
+    }
+
+    /// The units that hold blocks.
+    pub fn units(&self) -> Range<u32> {
+        let count = (self.capacity >> UNIT_ORDER) as u32;
+        let end = match self.placement {
+            Placement::Sparse => count.next_power_of_two(),
+            Placement::Packed => count,
+        };
+        (end - count).max(1)..end
+    }
+
+    pub fn pack(&self) -> u64 {
+        self.capacity
+            | u64::from(self.min_order) << 48
+            | u64::from(self.max_order) << 54
+            | u64::from(self.placement == Placement::Packed) << 60
+    }
+
+    /// `None` for a word that `pack` cannot have written.
+    pub fn unpack(word: u64) -> Option<Self> {
+        let placement = match word >> 60 {
+            0 => Placement::Sparse,
+            1 => Placement::Packed,
+            _ => return None,
+        };
+        let widest = Self::new(word & ((1 << 48) - 1), placement)?;
+        let min_order = (word >> 48) as u32 & 63;
+        let max_order = (word >> 54) as u32 & 63;
+        (MIN_ORDER <= min_order && min_order <= max_order && max_order <= widest.max_order).then_some(Self {
+            min_order,
+            max_order,
+            ..widest
+        })
+    }
+}

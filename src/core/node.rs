@@ -1,0 +1,158 @@
+//! A node of the buddy tree: one word that covers eight buddies.
+//!
+//! A slot is free, taken as (part of) a block, or split into the node below. Within a node,
+//! splitting and merging are implicit: any aligned run of free slots is a free block.
+
+use std::ops::Range;
+
+use crate::shape::FAN_ORDER;
+
+pub const FAN: u32 = 1 << FAN_ORDER;
+const ALL: u8 = ((1u32 << FAN) - 1) as u8;
+
+/// A slot at `level` covers `FAN^level` units.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Node {
+    pub level: u32,
+    pub index: u32,
+}
+
+impl Node {
+    /// The node at `level` that covers `unit`.
+    pub fn over(unit: u32, level: u32) -> Self {
+        Self { level, index: unit >> (FAN_ORDER * (level + 1)) }
+    }
+
+    pub fn parent(self) -> Self {
+        Self { level: self.level + 1, index: self.index >> FAN_ORDER }
+    }
+
+    /// This node's slot in its parent, as a mask.
+    pub fn bit(self) -> u8 {
+        1 << (self.index % FAN)
+    }
+
+    pub fn child(self, slot: u32) -> Self {
+        Self { level: self.level - 1, index: self.index * FAN + slot }
+    }
+
+    pub fn slot_of(self, unit: u32) -> u32 {
+        (unit >> (FAN_ORDER * self.level)) % FAN
+    }
+
+    pub fn units_of(self, slot: u32) -> Range<u32> {
+        let shift = FAN_ORDER * self.level;
+        let slot = self.index * FAN + slot;
+        slot << shift..(slot + 1) << shift
+    }
+
+    /// The slots wholly outside `units`, which stay taken, and those partly outside, which stay split.
+    pub fn fence(self, units: &Range<u32>) -> (u8, u8) {
+        (0..FAN).fold((0, 0), |(outside, across), slot| match self.units_of(slot) {
+            own if own.end <= units.start || own.start >= units.end => (outside | 1 << slot, across),
+            own if own.start < units.start || own.end > units.end => (outside, across | 1 << slot),
+            _ => (outside, across),
+        })
+    }
+}
+
+/// The size of a block of `2^self.0` units.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rank(pub u32);
+
+impl Rank {
+    pub fn of(level: u32, width: u32) -> Self {
+        Self(level * FAN_ORDER + width)
+    }
+
+    pub fn level(self) -> u32 {
+        self.0 / FAN_ORDER
+    }
+
+    /// The block takes `2^width` slots.
+    pub fn width(self) -> u32 {
+        self.0 % FAN_ORDER
+    }
+}
+
+/// The mask of `2^width` slots from `slot` on.
+pub fn run(slot: u32, width: u32) -> u8 {
+    (((1u32 << (1 << width)) - 1) << slot) as u8
+}
+
+/// A node's life goes round `Closed`, `Open`, `Closing`. Only an open node has slots in use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    /// Unused. If the parent's slot is split, anyone may open it.
+    Closed = 0,
+    Open = 1,
+    /// Empty and given up. Anyone may free the parent's slot, and then close it.
+    Closing = 2,
+    Invalid = 3,
+}
+
+/// Bits 0-7 taken, 8-15 split, 16-17 phase, then a tag that every update advances.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NodeWord(pub u64);
+
+impl NodeWord {
+    const TAG: u64 = 1 << 18;
+
+    pub fn taken(self) -> u8 {
+        self.0 as u8
+    }
+
+    pub fn split(self) -> u8 {
+        (self.0 >> 8) as u8
+    }
+
+    pub fn phase(self) -> Phase {
+        match (self.0 >> 16) & 3 {
+            0 => Phase::Closed,
+            1 => Phase::Open,
+            2 => Phase::Closing,
+            _ => Phase::Invalid,
+        }
+    }
+
+    pub fn free(self) -> u8 {
+        if self.phase() == Phase::Open { !(self.taken() | self.split()) & ALL } else { 0 }
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.free() == ALL
+    }
+
+    fn next(self, phase: Phase, taken: u8, split: u8) -> Self {
+        let tag = (self.0 | (Self::TAG - 1)).wrapping_add(1);
+        Self(tag | (phase as u64) << 16 | u64::from(split) << 8 | u64::from(taken))
+    }
+
+    pub fn with_slots(self, taken: u8, split: u8) -> Self {
+        self.next(Phase::Open, taken, split)
+    }
+
+    pub fn with_phase(self, phase: Phase) -> Self {
+        self.next(phase, 0, 0)
+    }
+
+    /// The first slots of the free runs of `width` whose buddy is not free as well.
+    pub fn runs(self, width: u32) -> u8 {
+        const STARTS: [u8; 3] = [0b0101_0101, 0b0001_0001, 0b0000_0001];
+        let mut free = self.free();
+        for step in 0..width {
+            free &= (free >> (1 << step)) & STARTS[step as usize];
+        }
+        if width + 1 == FAN_ORDER {
+            // Two free halves merge in the parent, and serve as halves until then.
+            return free;
+        }
+        let pairs = free & (free >> (1 << width)) & STARTS[width as usize];
+        free & !(pairs | pairs << (1 << width))
+    }
+
+    /// The first slot of the smallest free run that holds `2^width` slots.
+    pub fn best_fit(self, width: u32) -> Option<u32> {
+        (width..FAN_ORDER).map(|width| self.runs(width)).find(|&runs| runs != 0).map(u8::trailing_zeros)
+    }
+}

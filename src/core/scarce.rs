@@ -1,0 +1,111 @@
+//! What a request does before it fails: it takes back every cache, cleans up after the dead,
+//! merges, and searches the state instead of the index.
+//!
+//! That search costs in proportion to the heap in use, so a failure is remembered together with the
+//! *epoch*, which the next release of any memory advances. Until then the same request fails at once.
+
+use super::allocate::Request;
+use super::buddy::Search;
+use super::layout::header;
+use super::process::Patience;
+use super::trim::Depth;
+use super::{Caller, Core, Error, Platform};
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::fence;
+
+/// A search that others' releases overtook is repeated, but not for ever: on a busy heap they
+/// never cease.
+const ROUNDS: u32 = 4;
+
+impl<P: Platform> Core<P> {
+    /// Follows every step that makes memory available.
+    pub(super) fn note_release(&self) {
+        // Pairs with the fence in `watch`: either the search sees the memory, or this sees the watch.
+        fence(SeqCst);
+        let epoch = self.word(header::EPOCH);
+        let seen = epoch.load(Relaxed);
+        if seen % 2 == 1 {
+            let _ = epoch.compare_exchange(seen, seen.wrapping_add(1), Relaxed, Relaxed);
+        }
+    }
+
+    /// An epoch that the next release will end.
+    fn watch(&self) -> u64 {
+        let epoch = self.word(header::EPOCH).fetch_or(1, Relaxed) | 1;
+        fence(SeqCst);
+        epoch
+    }
+
+    fn is_still(&self, epoch: u64) -> bool {
+        // Pairs with the fence in `note_release`, for a release that the search half saw.
+        fence(SeqCst);
+        self.word(header::EPOCH).load(Relaxed) == epoch
+    }
+
+    /// Takes back what caches and dead processes hold.
+    fn gather(&self, caller: Caller) {
+        self.steal_all(caller);
+        self.reap_holders(caller.process);
+        if self.is_suspect() {
+            self.audit(caller, Patience::None);
+        }
+    }
+
+    /// Merges all that can be merged, and lists all that has room.
+    pub(super) fn tidy(&self, caller: Caller) {
+        self.counted(caller.process, || {
+            self.tidy_spans();
+            self.tidy_tree();
+        });
+    }
+
+    /// Gives the file system back the free pages that the heap holds, for use elsewhere in the heap.
+    #[cold]
+    pub(super) fn make_space(&self, caller: Caller) {
+        self.gather(caller);
+        self.trim(caller, Depth::Recorded, |_, _| {});
+    }
+
+    #[cold]
+    pub(super) fn allocate_scarce(
+        &self,
+        caller: Caller,
+        order: u32,
+        request: &Request,
+        mut error: Error,
+    ) -> Result<u64, Error> {
+        // One block, not a binful: others are short too.
+        let unseated = Caller { seat: None, ..caller };
+        // Relaxed: private, and compared with the shared epoch before it counts.
+        let barren = &self.barren[order as usize % 64];
+        let mut trimmed = false;
+        for _ in 0..ROUNDS {
+            let epoch = self.watch();
+            self.gather(caller);
+            if barren.load(Relaxed) == epoch && self.is_still(epoch) {
+                break;
+            }
+            for search in [Search::Index, Search::State] {
+                if search == Search::State {
+                    self.tidy(caller);
+                    if error == Error::NoSpace {
+                        self.trim(caller, Depth::Recorded, |_, _| {});
+                        trimmed = true;
+                    }
+                }
+                match self.attempt(unseated, order, request, search) {
+                    Err(again @ (Error::OutOfMemory | Error::NoSpace)) => error = again,
+                    result => return result,
+                }
+            }
+            if error == Error::NoSpace && trimmed {
+                break;
+            }
+            if error == Error::OutOfMemory && self.is_still(epoch) {
+                barren.store(epoch, Relaxed);
+                break;
+            }
+        }
+        Err(error)
+    }
+}

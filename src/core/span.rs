@@ -1,0 +1,262 @@
+//! Spans: a unit split into equal blocks under a bitmap, and merged back when all are free.
+//!
+//! A taker lowers the header's count and then clears that many bits; a giver sets bits and then
+//! raises the count. So at every instant
+//!
+//! ```text
+//! bits set >= count + bits that takers have yet to clear
+//! ```
+//!
+//! and a span with any block outside its count cannot be retired under its users.
+
+use super::backing::Side;
+use super::buddy::Search;
+use super::geometry::MIN_ORDER;
+use super::layout::header;
+use super::node::Rank;
+use super::stack::Stack;
+use super::unit::{Header, UNIT_PAGES, Unit, block_index, blocks_per_unit, rank_of};
+use super::{Core, Error, Platform};
+use crate::shape::{SHARDS, UNIT_ORDER, WORD_ORDER};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sync::{AtomicU32, AtomicU64};
+
+pub const WORD_BLOCKS: u32 = 1 << WORD_ORDER;
+
+/// Where a caller looks first: a *current* span per order, then one shard of the stacks. Threads
+/// with different homes draw from different spans, and so keep off each other's cache lines.
+#[derive(Clone, Copy)]
+pub struct Home {
+    /// The position of the current spans, one `u32` per small order.
+    pub currents: u64,
+    pub shard: u32,
+}
+
+impl Home {
+    /// The home of every caller without a seat.
+    pub const COMMON: Self = Self { currents: header::CURRENT, shard: 0 };
+}
+
+/// The number of words in the bitmap of a span of `order`, and the value of each when all is free.
+pub fn bitmap_shape(order: u32) -> (u32, u64) {
+    let blocks = blocks_per_unit(order);
+    (blocks.div_ceil(WORD_BLOCKS), u64::MAX >> (64 - blocks.min(WORD_BLOCKS)))
+}
+
+/// The lowest `most` bits that are set in `word`.
+fn lowest_bits(word: u64, most: u32) -> u64 {
+    if word.count_ones() <= most {
+        return word;
+    }
+    word ^ (0..most).fold(word, |rest, _| rest & (rest - 1))
+}
+
+impl<P: Platform> Core<P> {
+    pub(super) fn bitmap(&self, unit: Unit, order: u32, word: u32) -> &AtomicU64 {
+        self.region.u64(self.layout.grain(order).bitmaps.row(unit.0) + 8 * u64::from(word))
+    }
+
+    /// Always Relaxed: it is a hint, and the span's header decides.
+    fn current(&self, home: Home, order: u32) -> &AtomicU32 {
+        self.region.u32(home.currents + 4 * u64::from(order - MIN_ORDER))
+    }
+
+    pub(super) fn span_stack<'a>(
+        &'a self,
+        shard: u32,
+        order: u32,
+    ) -> Stack<'a, impl Fn(u32) -> Option<&'a AtomicU32>> {
+        Stack {
+            head: self.word(header::SPAN_STACKS + 128 * u64::from(shard) + 8 * u64::from(order - MIN_ORDER)),
+            links: move |entry: u32| {
+                self.reached().contains(&entry).then(|| self.span_link(Unit(entry), order))
+            },
+        }
+    }
+
+    /// Takes between one and `most` blocks, and returns how many. `sink` gets each offset in
+    /// address order, with the number of blocks still to come.
+    pub(super) fn take_small(
+        &self,
+        home: Home,
+        order: u32,
+        most: u32,
+        search: Search,
+        mut sink: impl FnMut(u64, u32),
+    ) -> Result<u32, Error> {
+        let current = self.current(home, order);
+        let mut unit = Unit(current.load(Relaxed));
+        loop {
+            if self.reached().contains(&unit.0)
+                && let Some(taken) = self.take_from_span(unit, order, most, &mut sink)?
+            {
+                return Ok(taken);
+            }
+            unit = self.find_span(home, order, search)?;
+            let old = Unit(current.swap(unit.0, Relaxed));
+            if old != unit {
+                self.disown_span(home, old, order);
+            }
+        }
+    }
+
+    fn find_span(&self, home: Home, order: u32, search: Search) -> Result<Unit, Error> {
+        let found = match search {
+            Search::Index => (0..SHARDS)
+                .find_map(|step| self.span_stack((home.shard + step) % SHARDS, order).pop())
+                .map(Unit),
+            Search::State => self
+                .occupied()
+                .find(|(_, header)| header.order() == order && header.count() > 0)
+                .map(|(unit, _)| unit),
+        };
+        found.map_or_else(|| self.create_span(order, search), Ok)
+    }
+
+    fn create_span(&self, order: u32, search: Search) -> Result<Unit, Error> {
+        let unit = self.claim(Rank(0), search)?;
+        self.back_block(unit, UNIT_PAGES, false)
+            .and_then(|()| self.back_side(unit, Side::of(order)))
+            .inspect_err(|_| self.release(unit, Rank(0)))?;
+        let (words, all) = bitmap_shape(order);
+        for word in 0..words {
+            // Relaxed: `occupy` publishes it.
+            self.bitmap(unit, order, word).store(all, Relaxed);
+        }
+        self.occupy(unit, order, blocks_per_unit(order));
+        self.note_release();
+        Ok(unit)
+    }
+
+    /// Records that a claimed unit starts a span or a large block.
+    pub(super) fn occupy(&self, unit: Unit, order: u32, count: u32) {
+        // Release: pairs with `load_header`. Nobody else writes the header of a claimed unit.
+        self.header(unit).store(self.load_header(unit).with(order, count).0, Release);
+    }
+
+    /// Returns a span or large block to the tree, unless its header has changed since `header`.
+    pub(super) fn vacate(&self, unit: Unit, header: Header) -> bool {
+        let vacated = self.swap_header(unit, header, header.with(0, 0));
+        if vacated {
+            self.release(unit, rank_of(header.order()));
+        }
+        vacated
+    }
+
+    /// `None` if `unit` is not a span of `order` with a free block.
+    fn take_from_span(
+        &self,
+        unit: Unit,
+        order: u32,
+        most: u32,
+        sink: &mut impl FnMut(u64, u32),
+    ) -> Result<Option<u32>, Error> {
+        let (mut seen, taken) = loop {
+            let old = self.load_header(unit);
+            let taken = old.count().min(most);
+            if old.order() != order || taken == 0 {
+                return Ok(None);
+            }
+            let new = old.with(order, old.count() - taken);
+            if self.swap_header(unit, old, new) {
+                break (new, taken);
+            }
+        };
+        let (words, all) = bitmap_shape(order);
+        let mut left = taken;
+        loop {
+            for word in 0..words {
+                let mut bits = self.take_bits(self.bitmap(unit, order, word), all, left);
+                let base = unit.offset() + (u64::from(word * WORD_BLOCKS) << order);
+                while bits != 0 {
+                    left -= 1;
+                    sink(base + (u64::from(bits.trailing_zeros()) << order), left);
+                    bits &= bits - 1;
+                }
+                if left == 0 {
+                    return Ok(Some(taken));
+                }
+            }
+            // A pass falls short only if others gave behind it and took ahead of it, which moves
+            // the header.
+            if std::mem::replace(&mut seen, self.load_header(unit)) == seen {
+                return Err(Error::Damaged);
+            }
+        }
+    }
+
+    fn take_bits(&self, word: &AtomicU64, all: u64, most: u32) -> u64 {
+        let mut bits = 0;
+        // Acquire: pairs with the Release in `give_small`, so the block's last user is done.
+        // Release: shows this taker's change of the header to one whose pass it cuts short.
+        let _ = word.fetch_update(AcqRel, Acquire, |old| {
+            bits = lowest_bits(old & all, most);
+            (bits != 0).then_some(old & !bits)
+        });
+        bits
+    }
+
+    /// Returns blocks to their spans, with one update for each run of neighbours.
+    pub(super) fn give_small(&self, home: Home, order: u32, blocks: impl Iterator<Item = u64>) {
+        let word_of = |offset: u64| offset >> (order + WORD_ORDER).min(UNIT_ORDER);
+        let bit_of =
+            |offset: u64| 1u64 << ((offset >> order) % u64::from(blocks_per_unit(order).min(WORD_BLOCKS)));
+        let mut blocks = blocks.peekable();
+        let mut count = 0;
+        while let Some(first) = blocks.next() {
+            let mut bits = bit_of(first);
+            while let Some(offset) = blocks.next_if(|&offset| word_of(offset) == word_of(first)) {
+                bits |= bit_of(offset);
+            }
+            let unit = Unit::of(first);
+            // Release: pairs with the Acquire in `take_bits`.
+            self.bitmap(unit, order, block_index(first, order) / WORD_BLOCKS).fetch_or(bits, Release);
+            count += bits.count_ones();
+            if blocks.peek().is_none_or(|&next| Unit::of(next) != unit) {
+                self.credit(home, unit, order, std::mem::take(&mut count));
+            }
+        }
+        self.note_release();
+    }
+
+    /// Counts `count` bits that were just set.
+    pub(super) fn credit(&self, home: Home, unit: Unit, order: u32, count: u32) {
+        // AcqRel: see `swap_header`.
+        let old = Header(self.header(unit).fetch_add(Header::increment(count), AcqRel));
+        let changed = old.count() == 0 || old.count() + count == blocks_per_unit(order);
+        // The current span stays even when empty, or a loop on one block would split and merge.
+        if changed && self.current(home, order).load(Relaxed) != unit.0 {
+            self.disown_span(home, unit, order);
+        }
+    }
+
+    /// Leaves a span to others: merged into the tree if it is empty, listed if it has room.
+    fn disown_span(&self, home: Home, unit: Unit, order: u32) {
+        if !self.reached().contains(&unit.0) {
+            return;
+        }
+        let header = self.load_header(unit);
+        if header.order() == order
+            && header.count() > 0
+            && !(header.count() == blocks_per_unit(order) && self.vacate(unit, header))
+        {
+            self.span_stack(home.shard, order).offer(unit.0);
+        }
+    }
+
+    pub(super) fn disown_currents(&self, home: Home) {
+        for order in MIN_ORDER..UNIT_ORDER {
+            let current = self.current(home, order);
+            if current.load(Relaxed) != 0 {
+                self.disown_span(home, Unit(current.swap(0, Relaxed)), order);
+            }
+        }
+    }
+
+    /// Merges every empty span and lists every one with room.
+    pub(super) fn tidy_spans(&self) {
+        for (unit, header) in self.occupied().filter(|(_, header)| header.is_span() && header.count() > 0) {
+            self.disown_span(Home::COMMON, unit, header.order());
+        }
+    }
+}

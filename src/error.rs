@@ -1,0 +1,170 @@
+//! Why a heap could not be opened.
+
+use std::fmt;
+use std::io;
+
+use rustix::fs::FileType;
+use rustix::io::Errno;
+
+use crate::core::{Damage, Error};
+use crate::segment::FORMAT_VERSION;
+
+/// Why a heap could not be opened. The message does not repeat the path, which the caller knows.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum OpenError {
+    /// No path was given, and `SHM_FILE` is unset or empty.
+    NoFile,
+    /// A setting is malformed or out of range.
+    #[non_exhaustive]
+    Setting {
+        /// The setting: an environment variable, or the method of [`Options`](crate::Options).
+        name: &'static str,
+        /// What is wrong with it.
+        problem: String,
+    },
+    /// The address is null or not a multiple of the page size.
+    UnalignedAddress,
+    /// Something else is mapped in the range that the heap needs.
+    #[non_exhaustive]
+    AddressInUse {
+        /// Where the range starts.
+        address: usize,
+    },
+    /// An existing heap was asked for, and there is none.
+    NotFound,
+    /// A new heap was asked for, and the file is there already.
+    AlreadyExists,
+    /// The path names something other than a regular file.
+    #[non_exhaustive]
+    NotAFile {
+        /// What it is, such as "a directory".
+        kind: &'static str,
+    },
+    /// The file holds something else.
+    NotAHeap,
+    /// The heap has a format that this library does not read.
+    #[non_exhaustive]
+    Version {
+        /// The file's format version.
+        found: u32,
+    },
+    /// The file is shorter than the heap in it.
+    #[non_exhaustive]
+    Truncated {
+        /// The file's length.
+        len: u64,
+        /// The least that it should be.
+        expected: u64,
+    },
+    /// The header contradicts itself.
+    Damaged(Damage),
+    /// The heap is in use, so it was not removed.
+    InUse,
+    /// The process-wide heap is open already.
+    AlreadyInitialized,
+    /// The heap is sound but could not take this process.
+    Heap(Error),
+    /// A system call failed.
+    #[non_exhaustive]
+    System {
+        /// What it was for.
+        action: &'static str,
+        /// The system's error.
+        source: io::Error,
+    },
+}
+
+impl OpenError {
+    pub(crate) fn system(action: &'static str) -> impl Fn(Errno) -> Self {
+        move |errno| Self::System { action, source: errno.into() }
+    }
+
+    pub(crate) fn damaged(what: &'static str) -> Self {
+        Self::Damaged(Damage::new(what, None))
+    }
+
+    pub(crate) fn not_a_file(kind: FileType) -> Self {
+        let kind = match kind {
+            FileType::Directory => DIRECTORY,
+            FileType::Fifo => "a FIFO",
+            FileType::Socket => "a socket",
+            FileType::CharacterDevice | FileType::BlockDevice => "a device",
+            _ => "a special file",
+        };
+        Self::NotAFile { kind }
+    }
+
+    /// The `errno` that C callers get.
+    pub fn errno(&self) -> i32 {
+        match self {
+            Self::AddressInUse { .. } | Self::AlreadyExists => libc::EEXIST,
+            Self::NotFound => libc::ENOENT,
+            Self::NotAFile { kind: DIRECTORY } => libc::EISDIR,
+            Self::InUse | Self::AlreadyInitialized => libc::EBUSY,
+            Self::Heap(Error::NoSpace) => libc::ENOSPC,
+            Self::Heap(error) => error.errno(),
+            Self::System { source, .. } => source.raw_os_error().unwrap_or(libc::EIO),
+            _ => libc::EINVAL,
+        }
+    }
+}
+
+const DIRECTORY: &str = "a directory";
+
+impl Error {
+    /// The `errno` that C callers get. Like `malloc`, a request that cannot be met gives `ENOMEM`.
+    pub fn errno(self) -> i32 {
+        match self {
+            Self::OutOfMemory | Self::NoSpace | Self::Backing | Self::TooLarge => libc::ENOMEM,
+            Self::BadAlignment
+            | Self::Foreign
+            | Self::Interior
+            | Self::NotAllocated
+            | Self::NotInitialized => libc::EINVAL,
+            Self::NotOwner => libc::EPERM,
+            Self::ReadOnly => libc::EROFS,
+            Self::TooManyProcesses => libc::EUSERS,
+            Self::Damaged => libc::EUCLEAN,
+        }
+    }
+}
+
+impl From<Error> for OpenError {
+    fn from(error: Error) -> Self {
+        Self::Heap(error)
+    }
+}
+
+impl fmt::Display for OpenError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoFile => f.write_str("no file name: pass one or set SHM_FILE"),
+            Self::Setting { name, problem } => write!(f, "invalid {name}: {problem}"),
+            Self::UnalignedAddress => f.write_str("the address is not aligned to the page size"),
+            Self::AddressInUse { address } => {
+                write!(f, "the address range that the heap needs at {address:#x} is already in use")
+            }
+            Self::NotFound => {
+                f.write_str("no such heap: the file does not exist, is empty, or was never completed")
+            }
+            Self::AlreadyExists => f.write_str("the file already exists"),
+            Self::NotAFile { kind } => write!(f, "not a heap: it is {kind}, not a regular file"),
+            Self::NotAHeap => f.write_str("not a heap: the file does not start with the magic number"),
+            Self::Version { found } => write!(
+                f,
+                "the heap has format version {found}, and this library reads version {FORMAT_VERSION}"
+            ),
+            Self::Truncated { len, expected } => {
+                write!(f, "the heap is truncated: the file has {len} bytes of {expected}")
+            }
+            Self::Damaged(damage) => write!(f, "the heap is damaged: {damage}"),
+            Self::InUse => f.write_str("the heap is in use by a running process"),
+            Self::AlreadyInitialized => f.write_str("the process-wide heap is already initialized"),
+            Self::Heap(error) => error.fmt(f),
+            Self::System { action, source } => write!(f, "cannot {action}: {source}"),
+        }
+    }
+}
+
+impl std::error::Error for OpenError {}

@@ -1,0 +1,118 @@
+//! This process's record in a heap, and its threads' seats.
+//!
+//! A forked child finds all of it wiped, and joins on its first call, which may be in a signal
+//! handler. So joining takes no lock and no private memory.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32};
+
+use super::Heap;
+use crate::core::{Caller, Error, Patience, Process, Seat};
+use crate::segment::{Lifeline, Segment, ThreadTable, Zeroable};
+
+/// Dead processes that each newcomer looks for. More than one, so that the dead never pile up.
+const PROBES_PER_JOIN: u32 = 4;
+
+/// A thread without a seat counts its calls in its entry, and tries again after this many. Every
+/// seat's position is larger.
+const CALLS_PER_TRY: u64 = 4096;
+
+#[repr(C)]
+pub struct Attachment {
+    /// Each thread's seat.
+    threads: ThreadTable,
+    /// The id of this process's record, or 0.
+    process: AtomicU32,
+    /// Whether thieves' fences reach this process. Relaxed: without it a thread has no seat yet.
+    fenced: AtomicBool,
+    lifeline: Lifeline,
+}
+
+// SAFETY: every field is made of atomic integers, for which zero is valid.
+unsafe impl Zeroable for Attachment {}
+
+impl Heap {
+    /// The calling thread's seat, if it can be found in a few instructions.
+    #[inline(always)]
+    pub(super) fn quick_seat(&self) -> Option<Seat> {
+        // SAFETY: `seat` publishes only entries that hold a seat of this heap.
+        self.attachment.threads.quick().map(|bits| unsafe { Seat::from_bits(bits) })
+    }
+
+    /// The calling process and thread, joined and seated if need be.
+    pub(crate) fn caller(&self) -> Result<Caller, Error> {
+        let process = self.process()?;
+        Ok(Caller { process, seat: self.seat(process) })
+    }
+
+    /// As `caller`, for work that would only give a new seat back.
+    pub(super) fn visitor(&self) -> Result<Caller, Error> {
+        Ok(Caller { process: self.process()?, seat: self.quick_seat() })
+    }
+
+    fn joined(&self) -> Option<Process> {
+        // Acquire: pairs with the exchange in `join`.
+        self.core.process(self.attachment.process.load(Acquire).into())
+    }
+
+    /// The calling process, joined if need be.
+    pub(crate) fn process(&self) -> Result<Process, Error> {
+        self.joined().map_or_else(|| self.join(), Ok)
+    }
+
+    #[cold]
+    fn join(&self) -> Result<Process, Error> {
+        if !self.writable {
+            return Err(Error::ReadOnly);
+        }
+        let lifeline = Lifeline::default();
+        let identity = lifeline.hold(&self.segment().backing, self.core.fresh_token());
+        let process = self.core.join(identity).inspect_err(|_| lifeline.cut())?;
+        self.attachment.fenced.store(Segment::accept_fences(), Relaxed);
+        // AcqRel: passes the record to the other threads, or gets the one that another thread took.
+        if self.attachment.process.compare_exchange(0, process.id().into(), AcqRel, Acquire).is_err() {
+            self.core.leave(process);
+            lifeline.cut();
+            return self.joined().ok_or(Error::Damaged);
+        }
+        lifeline.pass_to(&self.attachment.lifeline);
+        self.core.reap_some(process, PROBES_PER_JOIN);
+        Ok(process)
+    }
+
+    fn seat(&self, process: Process) -> Option<Seat> {
+        let entry = self.attachment.threads.entry()?;
+        let value = entry.value.load(Relaxed);
+        if value >= CALLS_PER_TRY {
+            // SAFETY: only the code below stores a value this large.
+            return Some(unsafe { Seat::from_bits(value) });
+        }
+        // Fails only if a signal handler has been here since, and has done the rest.
+        entry.value.compare_exchange(value, (value + 1) % CALLS_PER_TRY, Relaxed, Relaxed).ok()?;
+        if value != 0 || !self.attachment.fenced.load(Relaxed) {
+            return None;
+        }
+        let seat = self.core.take_seat(process).or_else(|| {
+            self.core.reap_some(process, 4 * PROBES_PER_JOIN);
+            self.core.take_seat(process)
+        })?;
+        entry.value.store(seat.to_bits(), Relaxed);
+        entry.publish();
+        Some(seat)
+    }
+
+    /// Cleans up after the dead at once, for a process that opens a heap which nobody is using.
+    pub(super) fn recover_alone(&self) -> Result<(), Error> {
+        self.core.recover(self.visitor()?, Patience::None);
+        Ok(())
+    }
+}
+
+impl Drop for Heap {
+    fn drop(&mut self) {
+        if let Some(process) = self.joined() {
+            self.core.leave(process);
+        }
+        self.attachment.lifeline.cut();
+    }
+}

@@ -1,0 +1,151 @@
+//! Allocating, resizing and freeing blocks.
+
+use super::Heap;
+use crate::core::Request;
+use crate::{Error, Offset};
+
+impl Heap {
+    /// Allocates a block of at least `size` bytes, with unspecified contents. It takes the next
+    /// power of two, and its offset is a multiple of that. Size 0 gives the smallest block.
+    #[inline(always)]
+    pub fn allocate(&self, size: usize) -> Result<Offset, Error> {
+        self.allocate_cached(size).map_or_else(|| self.allocate_plain(size), Ok)
+    }
+
+    /// The fast path alone, for callers that keep everything else out of line.
+    #[inline(always)]
+    pub(crate) fn allocate_cached(&self, size: usize) -> Option<Offset> {
+        self.core.allocate_cached(self.quick_seat()?, size as u64).map(Offset::new)
+    }
+
+    #[inline(never)]
+    pub(crate) fn allocate_plain(&self, size: usize) -> Result<Offset, Error> {
+        self.request(Request::plain(size as u64))
+    }
+
+    pub(crate) fn request(&self, request: Request) -> Result<Offset, Error> {
+        self.core.allocate(self.caller()?, request).map(Offset::new)
+    }
+
+    /// As [`allocate`](Self::allocate), with the first `size` bytes zero. Pages of a large block
+    /// that are known to be zero are not written.
+    ///
+    /// ```
+    /// let heap = shm_alloc::Options::new().anonymous()?;
+    /// let block = heap.allocate_zeroed(1 << 20)?;
+    /// // SAFETY: the byte is inside a live block.
+    /// assert_eq!(unsafe { heap.pointer(block).add(4096).read() }, 0);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[inline]
+    pub fn allocate_zeroed(&self, size: usize) -> Result<Offset, Error> {
+        let Some(offset) = self.allocate_cached(size) else {
+            return self.request(Request { zeroed: true, ..Request::plain(size as u64) });
+        };
+        // SAFETY: the block is new, backed, and at least `size` bytes long.
+        unsafe { self.pointer(offset).write_bytes(0, size) };
+        Ok(offset)
+    }
+
+    /// As [`allocate`](Self::allocate), at an offset that is a multiple of `align`, a power of two.
+    /// So is its address, up to the alignment of [`base`](Self::base).
+    #[inline]
+    pub fn allocate_aligned(&self, size: usize, align: usize) -> Result<Offset, Error> {
+        match align.is_power_of_two() && align <= size {
+            true => self.allocate(size),
+            false => self.request(Request { align: align as u64, ..Request::plain(size as u64) }),
+        }
+    }
+
+    /// Allocates a block that is tied to this process: recovery frees it once the process has died,
+    /// and so does dropping this handle. A forked child does not inherit the tie. In a private heap,
+    /// which ends with its process anyway, the block is plain.
+    ///
+    /// ```
+    /// let heap = shm_alloc::Options::new().anonymous()?;
+    /// let block = heap.allocate_owned(64)?;
+    /// assert_eq!(heap.block_at(block)?.owner, Some(std::process::id()));
+    /// heap.disown(block)?;
+    /// assert_eq!(heap.block_at(block)?.owner, None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn allocate_owned(&self, size: usize) -> Result<Offset, Error> {
+        self.request(Request { owned: self.has_owners(), ..Request::plain(size as u64) })
+    }
+
+    /// A child's copy of a private heap must keep the blocks of its parent.
+    fn has_owners(&self) -> bool {
+        !matches!(self.segment().backing, crate::segment::Backing::Private)
+    }
+
+    /// Ties a live block, plain or owned by anyone, to this process.
+    ///
+    /// # Safety
+    /// The caller may free the block, since that is what its death or detaching will do. The block
+    /// of an owner that has died may have been freed already: pass a block plain if its sender may
+    /// die before it is adopted.
+    pub unsafe fn adopt(&self, offset: Offset) -> Result<(), Error> {
+        match self.has_owners() {
+            true => self.core.adopt(self.process()?, offset.get()),
+            false => self.usable_size(offset).map(drop),
+        }
+    }
+
+    /// Makes a block that this process owns plain again, and returns whether it was owned.
+    pub fn disown(&self, offset: Offset) -> Result<bool, Error> {
+        self.core.disown(self.process()?, offset.get())
+    }
+
+    /// Frees a block that any process allocated. Null is ignored. An offset that is already free,
+    /// inside a block or outside the heap is refused, and changes nothing.
+    ///
+    /// # Safety
+    /// If a live block starts at `offset`, nothing uses or frees it during or after this call.
+    #[inline(always)]
+    pub unsafe fn free(&self, offset: Offset) -> Result<(), Error> {
+        // SAFETY: by this function's contract.
+        unsafe { if self.free_cached(offset) { Ok(()) } else { self.free_slowly(offset) } }
+    }
+
+    /// The fast path alone, for callers that keep everything else out of line.
+    ///
+    /// # Safety
+    /// As for [`free`](Self::free).
+    #[inline(always)]
+    pub(crate) unsafe fn free_cached(&self, offset: Offset) -> bool {
+        self.quick_seat().is_some_and(|seat| self.core.free_cached(seat, offset.get()))
+    }
+
+    /// # Safety
+    /// As for [`free`](Self::free).
+    #[inline(never)]
+    pub(crate) unsafe fn free_slowly(&self, offset: Offset) -> Result<(), Error> {
+        if offset.is_null() { Ok(()) } else { self.core.free(self.caller()?, offset.get()) }
+    }
+
+    /// Resizes a block, keeping its contents up to the smaller size, and returns where it is now.
+    /// Null allocates. On an error the block is unchanged. An owned block that moves is owned by
+    /// the caller.
+    ///
+    /// # Safety
+    /// As for [`free`](Self::free), unless the call fails.
+    pub unsafe fn reallocate(&self, offset: Offset, size: usize) -> Result<Offset, Error> {
+        if offset.is_null() {
+            return self.allocate(size);
+        }
+        let copy = |from: u64, to: u64, len: u64| {
+            // SAFETY: two distinct live blocks, each backed for `len` bytes, that only the caller uses.
+            unsafe {
+                self.pointer(Offset::new(to))
+                    .copy_from_nonoverlapping(self.pointer(Offset::new(from)), len as usize)
+            }
+        };
+        self.core.resize(self.caller()?, offset.get(), size as u64, copy).map(Offset::new)
+    }
+
+    /// The bytes of a live block that may be used: its power of two or, from 64 KiB up, the pages
+    /// that are backed, which cover at least the request.
+    pub fn usable_size(&self, offset: Offset) -> Result<usize, Error> {
+        self.core.usable_size(offset.get()).map(|size| size as usize)
+    }
+}

@@ -1,0 +1,296 @@
+//! Opening a heap on each kind of backing.
+
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::ptr::NonNull;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use std::time::Duration;
+
+use rustix::fs::{self, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::{Creation, Heap, Options};
+use crate::core::{Core, Geometry, Layout, MAX_CAPACITY, Placement, header};
+use crate::error::OpenError;
+use crate::segment::{Address, Backing, ForkWiped, Found, HeapFile, Mapping, Segment, page_size, seal_of};
+use crate::shape::{MIN_CAPACITY, UNIT_ORDER};
+use crate::sync::Region;
+
+const DEFAULT_MODE: u32 = 0o600;
+
+/// What is known about a heap before it is mapped.
+struct Arrival {
+    layout: Layout,
+    sealed: bool,
+    created: bool,
+}
+
+impl Options {
+    /// Opens the heap in the file at `path`. The file stays until someone removes it. A file that
+    /// holds anything else is refused and left as it is.
+    pub fn open(&self, path: impl AsRef<Path>) -> Result<Heap, OpenError> {
+        self.check_address()?;
+        let mode = self.mode.unwrap_or(DEFAULT_MODE);
+        self.attach_file(self.open_path(path.as_ref(), mode)?, Some(mode))
+    }
+
+    /// Opens the heap in an open file or memfd. The descriptor stays the caller's, and the file
+    /// keeps its permissions unless a [`mode`](Self::mode) is set.
+    ///
+    /// ```
+    /// let first = shm_alloc::Options::new().anonymous()?;
+    /// let block = first.allocate(64)?;
+    /// let second = shm_alloc::Options::new().open_fd(first.fd().unwrap())?;
+    /// assert_eq!(second.usable_size(block)?, 64);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn open_fd(&self, fd: impl AsFd) -> Result<Heap, OpenError> {
+        self.check_address()?;
+        let file =
+            HeapFile::borrow(fd.as_fd(), !self.read_only).map_err(OpenError::system("use the descriptor"))?;
+        self.attach_file(file, self.mode)
+    }
+
+    /// Creates a heap with no name. Forked children share it, as does whoever is given its
+    /// [descriptor](Heap::fd), and it ends with the last of them.
+    pub fn anonymous(&self) -> Result<Heap, OpenError> {
+        self.check_address()?;
+        self.attach_file(HeapFile::anonymous().map_err(OpenError::system("create a memfd"))?, self.mode)
+    }
+
+    /// Creates a heap in private memory, of which a forked child gets its own copy. A call that
+    /// succeeds does not use the program's allocator, so the heap can serve as one.
+    pub fn private(&self) -> Result<Heap, OpenError> {
+        self.check_address()?;
+        self.may_create()?;
+        let layout = Layout::new(self.geometry()?);
+        let mapping = self.map(&layout, self.address, None)?;
+        self.attach(Segment::new(mapping, Backing::Private), Arrival { layout, sealed: false, created: true })
+    }
+
+    /// Opens the heap in page-aligned memory that the caller supplies, such as a System V segment.
+    /// A new heap takes its size from the memory, of which metadata needs about a fifth and 1 MiB.
+    ///
+    /// Memory that is all zeros counts as holding no heap, and processes may race to create one in
+    /// it. [`Creation::CreateNew`] instead overwrites whatever is there that is not a heap.
+    ///
+    /// # Safety
+    /// `memory` is readable and writable while the heap lives, and nothing else changes it except
+    /// inside live blocks. If it starts with 40 zero bytes, it is all zeros or the creation is
+    /// `CreateNew`. With `CreateNew`, nobody else opens it during this call.
+    pub unsafe fn open_memory(&self, memory: NonNull<[u8]>) -> Result<Heap, OpenError> {
+        let (start, len) = (memory.cast::<u8>(), memory.len() as u64);
+        if !start.addr().get().is_multiple_of(page_size()) {
+            return Err(OpenError::UnalignedAddress);
+        }
+        let widest = widest_within(len)?;
+        // SAFETY: the memory is aligned and longer than the header, by the two tests above.
+        let words = unsafe { start.cast().as_ref() };
+        let mut found = Found::in_memory(words, len);
+        if self.creation == Creation::CreateNew
+            && matches!(found, Ok(Found::Blank) | Err(OpenError::NotAHeap))
+        {
+            self.may_create()?;
+            let metadata = Layout::new(self.narrow(widest)?).data;
+            // SAFETY: inside the memory, which nobody else uses yet.
+            unsafe { start.write_bytes(0, metadata as usize) };
+            found = Ok(Found::Blank);
+        }
+        let (arrival, _) = self.arrive(found?, || {
+            let won = Found::begin_in_memory(words, self.narrow(widest)?);
+            Ok((won, Found::in_memory(words, len)?))
+        })?;
+        // SAFETY: by this function's contract; the heap was found to fit in the memory.
+        let mapping = unsafe { Mapping::foreign(start, arrival.layout.len as usize) };
+        self.attach(Segment::new(mapping, Backing::Foreign), arrival)
+    }
+
+    fn check_address(&self) -> Result<(), OpenError> {
+        match self.address {
+            Address::At { start, .. } if start == 0 || !start.is_multiple_of(page_size()) => {
+                Err(OpenError::UnalignedAddress)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn may_create(&self) -> Result<(), OpenError> {
+        if self.read_only || self.creation == Creation::OpenExisting {
+            Err(OpenError::NotFound)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn open_path(&self, path: &Path, mode: u32) -> Result<HeapFile, OpenError> {
+        let access = if self.read_only { OFlags::RDONLY } else { OFlags::RDWR };
+        let create = |flags: OFlags| {
+            self.may_create()?;
+            // Bad settings must not leave a file behind.
+            self.geometry()?;
+            HeapFile::open(path, access | OFlags::CREATE | flags, Mode::from_raw_mode(mode))
+        };
+        if self.creation == Creation::CreateNew {
+            return create(OFlags::EXCL);
+        }
+        let mut patience = 0..50;
+        loop {
+            let result = match HeapFile::open(path, access, Mode::empty()) {
+                Err(OpenError::NotFound) => create(OFlags::empty()),
+                result => result,
+            };
+            // Another user's umask may shut us out until that creator has set the exact mode.
+            let refused = result.as_ref().is_err_and(|error| error.errno() == libc::EACCES);
+            if !refused || patience.next().is_none() {
+                return result;
+            }
+            if !fs::stat(path).is_ok_and(|stat| stat.st_size == 0) {
+                patience = 0..0;
+            }
+            std::thread::sleep(Duration::from_millis(2));
+        }
+    }
+
+    /// Decides what to do about what was found. `begin` starts a creation, and returns whether it
+    /// won and what is there now. Also returns the recorded address.
+    fn arrive(
+        &self,
+        found: Found,
+        begin: impl FnOnce() -> Result<(bool, Found), OpenError>,
+    ) -> Result<(Arrival, usize), OpenError> {
+        let (created, found) = match found {
+            Found::Blank => self.may_create().and_then(|()| begin())?,
+            found => (false, found),
+        };
+        match found {
+            Found::Heap { .. } if self.creation == Creation::CreateNew && !created => {
+                Err(OpenError::AlreadyExists)
+            }
+            Found::Heap { geometry, sealed, address } if sealed || !self.read_only => {
+                Ok((Arrival { layout: Layout::new(geometry), sealed, created }, address))
+            }
+            _ => Err(OpenError::NotFound),
+        }
+    }
+
+    fn attach_file(&self, file: HeapFile, mode: Option<u32>) -> Result<Heap, OpenError> {
+        let (arrival, recorded) = self.arrive(file.examine()?, || {
+            let geometry = self.geometry()?;
+            if let Some(mode) = mode {
+                // An empty file that another user prepared keeps the mode that they gave it.
+                let _ = fs::fchmod(file.fresh_fd(), Mode::from_raw_mode(mode));
+            }
+            Ok((file.begin(geometry)?, file.examine()?))
+        })?;
+        if !arrival.sealed {
+            file.extend(arrival.layout.len)?;
+        }
+        let at = |start: usize| match self.address {
+            chosen @ Address::At { start: same, .. } if same == start => chosen,
+            _ => Address::At { start, replace: 0 },
+        };
+        let follow = |recorded: usize| self.recorded_address && recorded != 0;
+        let address = if follow(recorded) { at(recorded) } else { self.address };
+        let mut mapping = self.map(&arrival.layout, address, Some(&file))?;
+        if !arrival.sealed {
+            // A racing creator may have recorded another address first.
+            let recorded = mapping.record_address();
+            if follow(recorded) && recorded != mapping.start().addr().get() {
+                drop(mapping);
+                mapping =
+                    self.map(&arrival.layout, Address::At { start: recorded, replace: 0 }, Some(&file))?;
+            }
+        }
+        if !file.is_in_memory() {
+            mapping.fault_singly();
+        }
+        self.attach(Segment::new(mapping, Backing::File(file)), arrival)
+    }
+
+    fn map(&self, layout: &Layout, address: Address, file: Option<&HeapFile>) -> Result<Mapping, OpenError> {
+        // SAFETY: only `replace_range`, whose caller vouches for it, gives an address a range to replace.
+        unsafe { Mapping::new(layout, address, file.map(HeapFile::fresh_fd), !self.read_only) }.map_err(
+            |errno| match address {
+                Address::At { start, .. } if errno == Errno::EXIST => {
+                    OpenError::AddressInUse { address: start }
+                }
+                Address::At { .. } => OpenError::system("map the heap at the address given")(errno),
+                Address::Any => OpenError::system("map the heap")(errno),
+            },
+        )
+    }
+
+    fn attach(
+        &self,
+        segment: Segment,
+        Arrival { layout, sealed, created }: Arrival,
+    ) -> Result<Heap, OpenError> {
+        let start = segment.mapping.start();
+        let heap = Heap {
+            // SAFETY: the data starts inside the mapping.
+            base: unsafe { start.add(layout.data as usize) },
+            attachment: ForkWiped::new()
+                .map_err(|source| OpenError::System { action: "map the thread table", source })?,
+            // SAFETY: the metadata is the page-aligned start of the mapping, which the core keeps.
+            // Other processes reach it through the same core.
+            core: unsafe { Core::new(Region::new(start, layout.data), layout, segment) },
+            writable: !self.read_only,
+            created,
+        };
+        heap.core.check_header().map_err(OpenError::Damaged)?;
+        if heap.writable {
+            heap.settle_in(sealed)?;
+        }
+        Ok(heap)
+    }
+}
+
+impl Heap {
+    /// Joins the heap, completes its creation if need be, and cleans up after an unclean end.
+    fn settle_in(&self, sealed: bool) -> Result<(), OpenError> {
+        let core = &self.core;
+        let mut alone = false;
+        if let Some(file) = self.segment().file() {
+            alone = file.is_in_use() == Some(false);
+            file.found_family(core.fresh_token());
+            // Acquire and Release: the id is stored once its file is backed.
+            let (id, known) = (file.id(), core.word(header::FILE_ID));
+            if known.load(Acquire) != id {
+                core.back_again()?;
+                if known.swap(id, AcqRel) != 0 {
+                    // A copy may have caught anything half done.
+                    core.suspect();
+                }
+            }
+        }
+        let process = self.process()?;
+        if !sealed {
+            self.segment().mapping.record_address();
+            core.format(process)?;
+            // Release: whoever sees the seal sees the formatted heap.
+            core.word(header::SEAL).store(seal_of(core.layout().geometry.pack()), Release);
+        }
+        if alone {
+            self.recover_alone()?;
+        }
+        Ok(())
+    }
+}
+
+/// The largest heap that fits in `len` bytes of supplied memory.
+fn widest_within(len: u64) -> Result<Geometry, OpenError> {
+    let geometry = |units: u64| Geometry::new(units << UNIT_ORDER, Placement::Packed);
+    let fits = |units: u64| geometry(units).filter(|&geometry| Layout::new(geometry).len <= len);
+    let (mut low, mut high) = (MIN_CAPACITY >> UNIT_ORDER, MAX_CAPACITY >> UNIT_ORDER);
+    while low < high {
+        let middle = (low + high).div_ceil(2);
+        (low, high) = if fits(middle).is_some() { (middle, high) } else { (low, middle - 1) };
+    }
+    fits(low).ok_or_else(|| {
+        let least = geometry(low).map_or(0, |geometry| Layout::new(geometry).len);
+        OpenError::Setting {
+            name: "memory",
+            problem: format!("{len} bytes is too small: a heap needs {least}"),
+        }
+    })
+}

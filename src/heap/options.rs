@@ -1,0 +1,213 @@
+//! The choices with which a heap is opened.
+
+use std::ptr::NonNull;
+
+use crate::core::{Geometry, MAX_CAPACITY, MIN_ORDER, Placement};
+use crate::error::OpenError;
+use crate::segment::Address;
+use crate::settings::{parse_mode, parse_size};
+use crate::shape::MIN_CAPACITY;
+
+const DEFAULT_SIZE: u64 = 1 << 30;
+
+/// What to do about a heap that is, or is not, there.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Creation {
+    /// Use the heap that is there, or create one. An empty file counts as none.
+    #[default]
+    OpenOrCreate,
+    /// Fail if there is no heap.
+    OpenExisting,
+    /// Fail if there is a heap or, for a path, any file.
+    CreateNew,
+}
+
+/// A value, and the name by which the user gave it.
+#[derive(Clone, Copy, Debug)]
+struct Setting {
+    name: &'static str,
+    value: u64,
+}
+
+impl Setting {
+    fn refuse<T>(self, problem: &str) -> Result<T, OpenError> {
+        Err(OpenError::Setting { name: self.name, problem: format!("{} {problem}", self.value) })
+    }
+
+    fn order(self) -> Result<u32, OpenError> {
+        match self.value.is_power_of_two() && self.value >= 1 << MIN_ORDER {
+            true => Ok(self.value.ilog2()),
+            false => self.refuse("is not a power of two from 16 up"),
+        }
+    }
+}
+
+/// How to open a [`Heap`](crate::Heap). Sizes and the mode apply to a new heap; an existing one
+/// keeps its own.
+///
+/// ```
+/// use shm_alloc::{Creation, Heap};
+/// # let path = std::env::temp_dir().join(format!("options-{}.heap", std::process::id()));
+/// let first = Heap::options().size(64 << 20).open(&path)?;
+/// let second = Heap::options().creation(Creation::OpenExisting).open(&path)?;
+/// assert!(first.created() && !second.created());
+/// assert_eq!(second.capacity(), 64 << 20);
+/// # Heap::remove(&path, true)?;
+/// # Ok::<(), shm_alloc::OpenError>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Options {
+    size: Setting,
+    min_alloc: Option<Setting>,
+    max_alloc: Option<Setting>,
+    pub(super) mode: Option<u32>,
+    pub(super) creation: Creation,
+    pub(super) read_only: bool,
+    pub(super) address: Address,
+    pub(super) recorded_address: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Options {
+    /// A heap of 1 GiB with mode 0600, created if need be, at any address.
+    pub const fn new() -> Self {
+        Self {
+            size: Setting { name: "size", value: DEFAULT_SIZE },
+            min_alloc: None,
+            max_alloc: None,
+            mode: None,
+            creation: Creation::OpenOrCreate,
+            read_only: false,
+            address: Address::Any,
+            recorded_address: false,
+        }
+    }
+
+    /// The defaults, changed by `SHM_SIZE`, `SHM_MIN_ALLOC`, `SHM_MAX_ALLOC` and `SHM_MODE`. An
+    /// empty variable counts as unset.
+    pub fn from_env() -> Result<Self, OpenError> {
+        let text = |name: &str| {
+            std::env::var_os(name)
+                .map(|text| text.to_string_lossy().into_owned())
+                .filter(|text| !text.trim().is_empty())
+        };
+        let size = |name: &'static str| {
+            text(name).map(|text| parse_size(name, &text).map(|value| Setting { name, value })).transpose()
+        };
+        let defaults = Self::new();
+        Ok(Self {
+            size: size("SHM_SIZE")?.unwrap_or(defaults.size),
+            min_alloc: size("SHM_MIN_ALLOC")?,
+            max_alloc: size("SHM_MAX_ALLOC")?,
+            mode: text("SHM_MODE").map(|text| parse_mode("SHM_MODE", &text)).transpose()?,
+            ..defaults
+        })
+    }
+
+    /// The capacity in bytes, from 1 MiB to 1 TiB. A heap takes memory only as it is used.
+    pub fn size(&mut self, bytes: u64) -> &mut Self {
+        self.size = Setting { name: "size", value: bytes };
+        self
+    }
+
+    /// The smallest block, a power of two. The default is 16 bytes.
+    pub fn min_alloc(&mut self, bytes: u64) -> &mut Self {
+        self.min_alloc = Some(Setting { name: "minimum block size", value: bytes });
+        self
+    }
+
+    /// A cap on the largest block, a power of two. Without one, that is at least half the heap.
+    pub fn max_alloc(&mut self, bytes: u64) -> &mut Self {
+        self.max_alloc = Some(Setting { name: "maximum block size", value: bytes });
+        self
+    }
+
+    /// The file's permission bits, exactly, whatever the umask.
+    pub fn mode(&mut self, mode: u32) -> &mut Self {
+        self.mode = Some(mode);
+        self
+    }
+
+    /// Whether to create the heap, open it, or do either.
+    pub fn creation(&mut self, creation: Creation) -> &mut Self {
+        self.creation = creation;
+        self
+    }
+
+    /// Attaches to an existing heap without ever writing to it, which needs only read permission.
+    /// Calls that would change it fail with [`Error::ReadOnly`](crate::Error::ReadOnly).
+    pub fn read_only(&mut self, read_only: bool) -> &mut Self {
+        self.read_only = read_only;
+        self
+    }
+
+    /// Starts the [mapping](crate::Heap::mapping) at a page-aligned address, or fails if anything
+    /// is mapped in that range. Programs that use the same address can share raw pointers.
+    pub fn address(&mut self, address: usize) -> &mut Self {
+        self.address = Address::At { start: address, replace: 0 };
+        self
+    }
+
+    /// As [`address`](Self::address), but the heap replaces whatever is mapped in `reserved`, as
+    /// with `MAP_FIXED`. Any part of it beyond that range must be vacant.
+    ///
+    /// # Safety
+    /// Whenever these options open a heap, nothing uses the memory in `reserved`.
+    pub unsafe fn replace_range(&mut self, reserved: NonNull<[u8]>) -> &mut Self {
+        let replace = reserved.len() / crate::segment::page_size() * crate::segment::page_size();
+        self.address = Address::At { start: reserved.cast::<u8>().expose_provenance().get(), replace };
+        self
+    }
+
+    /// Maps an existing heap where its creator did, or fails if anything is mapped there. An
+    /// [`address`](Self::address) then applies to a new heap only.
+    pub fn recorded_address(&mut self, recorded: bool) -> &mut Self {
+        self.recorded_address = recorded;
+        self
+    }
+
+    /// The geometry of a new heap.
+    pub(crate) fn geometry(&self) -> Result<Geometry, OpenError> {
+        match Geometry::new(self.size.value, Placement::Sparse) {
+            Some(widest) => self.narrow(widest),
+            None if self.size.value < MIN_CAPACITY => {
+                self.size.refuse("bytes is too small: a heap has at least 1 MiB")
+            }
+            None => self
+                .size
+                .refuse(&format!("bytes is too large: a heap has at most {} TiB", MAX_CAPACITY >> 40)),
+        }
+    }
+
+    /// Applies the block sizes to `widest`.
+    pub(super) fn narrow(&self, widest: Geometry) -> Result<Geometry, OpenError> {
+        let mut geometry = widest;
+        if let Some(max) = self.max_alloc {
+            geometry.max_order = max.order()?.min(widest.max_order);
+            if max.value > widest.capacity {
+                return max.refuse(&format!("is larger than the heap, which has {} bytes", widest.capacity));
+            }
+        }
+        if let Some(min) = self.min_alloc {
+            geometry.min_order = min.order()?;
+            if geometry.min_order > geometry.max_order {
+                return min.refuse(&format!(
+                    "is larger than the largest block, which has {} bytes",
+                    1u64 << geometry.max_order
+                ));
+            }
+        }
+        match self.mode {
+            Some(mode) if mode > 0o777 => {
+                Err(OpenError::Setting { name: "mode", problem: format!("{mode:#o} is above 0o777") })
+            }
+            _ => Ok(geometry),
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! An open heap file: its descriptor, and reserving and releasing its space.
+
+use std::ffi::CStr;
+use std::mem::ManuallyDrop;
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::path::Path;
+use std::sync::atomic::AtomicU64;
+
+use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Mode, OFlags, StatxFlags};
+use rustix::io::{Errno, Result, fcntl_dupfd_cloexec};
+use rustix::path::DecInt;
+
+use crate::error::OpenError;
+
+/// Above standard input, output and error, so that a stray `printf` cannot write into the heap.
+const LOWEST_FD: i32 = 3;
+
+pub struct HeapFile {
+    /// Not closed on drop if the program has closed it already: the number may be in other use.
+    fd: ManuallyDrop<OwnedFd>,
+    device: u64,
+    inode: u64,
+    /// The byte that this open file description has locked, or 0. See `liveness`. Relaxed: it is
+    /// set while opening.
+    pub(super) family: AtomicU64,
+}
+
+/// Opens the file behind `fd` again, as a description with locks of its own.
+pub fn reopen(fd: BorrowedFd<'_>, access: OFlags) -> Result<OwnedFd> {
+    const FOLDER: &[u8] = b"/proc/thread-self/fd/";
+    let number = DecInt::from_fd(fd);
+    let mut buffer = [0u8; 48];
+    buffer.iter_mut().zip(FOLDER.iter().chain(number.as_bytes())).for_each(|(to, from)| *to = *from);
+    let path = CStr::from_bytes_until_nul(&buffer).map_err(|_| Errno::NAMETOOLONG)?;
+    let new = fs::open(path, access | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY, Mode::empty())?;
+    let (old, now) = (fs::fstat(fd)?, fs::fstat(&new)?);
+    if (old.st_dev, old.st_ino) == (now.st_dev, now.st_ino) { above_stdio(new) } else { Err(Errno::BADF) }
+}
+
+fn above_stdio(fd: OwnedFd) -> Result<OwnedFd> {
+    if fd.as_raw_fd() < LOWEST_FD { fcntl_dupfd_cloexec(&fd, LOWEST_FD) } else { Ok(fd) }
+}
+
+impl HeapFile {
+    pub fn new(fd: OwnedFd) -> Result<Self> {
+        let fd = above_stdio(fd)?;
+        let stat = fs::fstat(&fd)?;
+        Ok(Self {
+            fd: ManuallyDrop::new(fd),
+            device: stat.st_dev,
+            inode: stat.st_ino,
+            family: AtomicU64::new(0),
+        })
+    }
+
+    /// Opens a path without blocking on a FIFO or acquiring a terminal. `mode` applies with `CREATE`.
+    pub fn open(path: &Path, flags: OFlags, mode: Mode) -> std::result::Result<Self, OpenError> {
+        // Opening a device can have effects of its own.
+        let kind = fs::stat(path).map(|stat| FileType::from_raw_mode(stat.st_mode));
+        if let Some(kind) = kind.ok().filter(|&kind| kind != FileType::RegularFile) {
+            return Err(OpenError::not_a_file(kind));
+        }
+        let creating = flags.contains(OFlags::CREATE);
+        let flags = flags | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
+        rustix::io::retry_on_intr(|| fs::open(path, flags, mode)).and_then(Self::new).map_err(|errno| {
+            match errno {
+                Errno::NOENT if !creating => OpenError::NotFound,
+                Errno::EXIST => OpenError::AlreadyExists,
+                _ => OpenError::system(if creating { "create the file" } else { "open the file" })(errno),
+            }
+        })
+    }
+
+    /// A file of our own for the caller's descriptor, which stays open and unchanged.
+    pub fn borrow(fd: BorrowedFd<'_>, writable: bool) -> Result<Self> {
+        let flags = fs::fcntl_getfl(fd)?;
+        if writable && flags & OFlags::ACCMODE != OFlags::RDWR {
+            return Err(Errno::ACCESS);
+        }
+        let regular = FileType::from_raw_mode(fs::fstat(fd)?.st_mode) == FileType::RegularFile;
+        let access = if writable { OFlags::RDWR } else { OFlags::RDONLY };
+        let own = if regular { reopen(fd, access).ok() } else { None };
+        if own.is_none() && writable && flags.contains(OFlags::APPEND) {
+            // Creation writes at fixed positions.
+            return Err(Errno::INVAL);
+        }
+        Self::new(own.map_or_else(|| fcntl_dupfd_cloexec(fd, LOWEST_FD), Ok)?)
+    }
+
+    /// A file with no name, which lasts as long as someone has it open.
+    pub fn anonymous() -> Result<Self> {
+        Self::new(fs::memfd_create(c"shm_alloc", fs::MemfdFlags::CLOEXEC)?)
+    }
+
+    /// The descriptor, without the test in [`fd`](Self::fd). For use while opening.
+    pub fn fresh_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+
+    /// The descriptor, unless the program has closed it, as a daemon does with all of them. The
+    /// number may by now belong to a file that must not be touched.
+    pub fn fd(&self) -> Option<BorrowedFd<'_>> {
+        let stat = fs::fstat(&*self.fd).ok()?;
+        (stat.st_dev == self.device && stat.st_ino == self.inode).then(|| self.fd.as_fd())
+    }
+
+    /// A nonzero number that differs between a file and its copies.
+    pub fn id(&self) -> u64 {
+        let born = fs::statx(&*self.fd, c"", AtFlags::EMPTY_PATH, StatxFlags::BTIME)
+            .ok()
+            .filter(|stat| stat.stx_mask & StatxFlags::BTIME.bits() != 0)
+            .map_or(0, |stat| (stat.stx_btime.tv_sec as u64) << 30 ^ u64::from(stat.stx_btime.tv_nsec));
+        [self.device, self.inode, born].into_iter().fold(0, |hash, part| super::seal_of(hash ^ part))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        fs::fstat(&*self.fd).is_ok_and(|stat| stat.st_size == 0)
+    }
+
+    pub fn is_in_memory(&self) -> bool {
+        fs::fstatfs(&*self.fd).is_ok_and(|stat| stat.f_type == libc::TMPFS_MAGIC as fs::FsWord)
+    }
+
+    /// The space that the file takes.
+    pub fn resident_bytes(&self) -> Option<u64> {
+        Some(fs::fstat(self.fd()?).ok()?.st_blocks as u64 * 512)
+    }
+
+    /// The free space on the file system, or all the machine's memory if that sets no limit.
+    pub fn room(&self) -> Option<u64> {
+        let stat = fs::fstatfs(self.fd()?).ok()?;
+        let on_file_system = (stat.f_blocks != 0).then(|| stat.f_bfree.saturating_mul(stat.f_bsize as u64));
+        let in_memory = self.is_in_memory().then(|| {
+            let machine = rustix::system::sysinfo();
+            (machine.totalram + machine.totalswap).saturating_mul(machine.mem_unit.into())
+        });
+        on_file_system.into_iter().chain(in_memory).min()
+    }
+
+    /// Gives `range` backing. A signal undoes a call that it interrupts, so the pieces shrink
+    /// until they fit between the signals of even a fast timer.
+    pub fn allocate(&self, mut range: Range<u64>, page: u64) -> Result<()> {
+        let fd = self.fd().ok_or(Errno::BADF)?;
+        let mut piece = 2 << 20;
+        while !range.is_empty() {
+            let len = (range.end - range.start).min(piece);
+            match fs::fallocate(fd, FallocateFlags::KEEP_SIZE, range.start, len) {
+                Ok(()) => range.start += len,
+                Err(Errno::INTR) => piece = (len / 2 / page * page).max(page),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    pub fn punch(&self, range: Range<u64>) -> Result<()> {
+        let (fd, flags) =
+            (self.fd().ok_or(Errno::BADF)?, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE);
+        rustix::io::retry_on_intr(|| fs::fallocate(fd, flags, range.start, range.end - range.start))
+    }
+}
+
+impl Drop for HeapFile {
+    fn drop(&mut self) {
+        if self.fd().is_some() {
+            // SAFETY: the field is not used again.
+            unsafe { ManuallyDrop::drop(&mut self.fd) }
+        }
+    }
+}

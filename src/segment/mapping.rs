@@ -1,0 +1,187 @@
+//! The address range of a heap. memmap2 cannot map at a chosen address, so this uses rustix.
+
+use std::ffi::c_void;
+use std::ops::Range;
+use std::os::fd::BorrowedFd;
+use std::ptr::NonNull;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustix::io::{Errno, Result};
+use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+
+use crate::core::{Layout, header};
+use crate::shape::UNIT_ORDER;
+
+/// Aligning further would only waste address space.
+const MOST_ALIGNMENT_ORDER: u32 = 30;
+
+pub fn page_size() -> usize {
+    // SAFETY: a query with no arguments in memory.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+/// Where a mapping goes.
+#[derive(Clone, Copy, Debug)]
+pub enum Address {
+    /// Anywhere, with offset 0 aligned for the largest block.
+    Any,
+    /// At `start`. The first `replace` bytes are the caller's to overwrite; the rest must be vacant.
+    At { start: usize, replace: usize },
+}
+
+pub struct Mapping {
+    start: NonNull<u8>,
+    len: usize,
+    /// False for the caller's memory.
+    owned: bool,
+    pub page: u64,
+}
+
+// SAFETY: a mapping is only an address range, and any thread may unmap it.
+unsafe impl Send for Mapping {}
+// SAFETY: its shared methods make system calls and nothing else.
+unsafe impl Sync for Mapping {}
+
+fn pointer(address: usize) -> *mut c_void {
+    std::ptr::with_exposed_provenance_mut(address)
+}
+
+/// Claims vacant address space: at `start`, or anywhere for 0.
+fn claim(start: usize, len: usize) -> Result<usize> {
+    let fixed = if start == 0 { MapFlags::empty() } else { MapFlags::FIXED_NOREPLACE };
+    let flags = MapFlags::PRIVATE | MapFlags::NORESERVE | fixed;
+    // SAFETY: without MAP_FIXED this replaces nothing.
+    let got =
+        unsafe { mm::mmap_anonymous(pointer(start), len, ProtFlags::empty(), flags) }?.expose_provenance();
+    if start != 0 && got != start {
+        // A kernel before 4.17 takes the address for a hint.
+        // SAFETY: mapped just above.
+        unsafe { unmap(got..got + len) };
+        return Err(Errno::EXIST);
+    }
+    Ok(got)
+}
+
+/// # Safety
+/// Nothing refers into `range`.
+unsafe fn unmap(range: Range<usize>) {
+    if !range.is_empty() {
+        // SAFETY: by this function's contract.
+        let _ = unsafe { mm::munmap(pointer(range.start), range.len()) };
+    }
+}
+
+impl Mapping {
+    /// Maps `file`, or private pages for `None`. The unit at offset 0 is never writable.
+    ///
+    /// # Safety
+    /// Nothing refers into the bytes that `address` says to replace.
+    pub unsafe fn new(
+        layout: &Layout,
+        address: Address,
+        file: Option<BorrowedFd<'_>>,
+        writable: bool,
+    ) -> Result<Self> {
+        let (len, data) = (layout.len as usize, layout.data as usize);
+        let (start, replace) = match address {
+            Address::Any => {
+                let align = 1usize << layout.geometry.max_order.clamp(UNIT_ORDER, MOST_ALIGNMENT_ORDER);
+                let wide = claim(0, len + align)?;
+                let start = (wide + data).next_multiple_of(align) - data;
+                // SAFETY: the ends of what was claimed just above.
+                unsafe {
+                    unmap(wide..start);
+                    unmap(start + len..wide + len + align);
+                }
+                (start, 0)
+            }
+            Address::At { start, replace } => {
+                start.checked_add(len).ok_or(Errno::NOMEM)?;
+                if replace < len {
+                    claim(start + replace, len - replace)?;
+                }
+                (start, replace.min(len))
+            }
+        };
+        let access = if writable { ProtFlags::READ | ProtFlags::WRITE } else { ProtFlags::READ };
+        let private = MapFlags::PRIVATE | MapFlags::NORESERVE | MapFlags::FIXED;
+        // SAFETY: each byte of the range was claimed above or given up by the caller.
+        let mapped = unsafe {
+            match file {
+                Some(fd) => mm::mmap(pointer(start), len, access, MapFlags::SHARED | MapFlags::FIXED, fd, 0),
+                None => mm::mmap_anonymous(pointer(start), len, access, private),
+            }
+            .inspect_err(|_| unmap(start + replace..start + len))
+        }?;
+        let mapping = Self {
+            start: NonNull::new(mapped.cast()).ok_or(Errno::INVAL)?,
+            len,
+            owned: true,
+            page: page_size() as u64,
+        };
+        // SAFETY: inside the new mapping, where no block lies.
+        unsafe { mm::mmap_anonymous(pointer(start + data), 1 << UNIT_ORDER, ProtFlags::READ, private) }?;
+        Ok(mapping)
+    }
+
+    /// # Safety
+    /// The range stays readable and writable for as long as the mapping is used.
+    pub unsafe fn foreign(start: NonNull<u8>, len: usize) -> Self {
+        Self { start, len, owned: false, page: page_size() as u64 }
+    }
+
+    #[inline(always)]
+    pub fn start(&self) -> NonNull<u8> {
+        self.start
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Records this mapping's address in the header unless one is there, and returns that one.
+    pub fn record_address(&self) -> usize {
+        let own = self.start.addr().get();
+        // SAFETY: the word is aligned, inside the header, and only ever accessed atomically.
+        let word = unsafe { self.start.add(header::ADDRESS as usize).cast::<AtomicU64>().as_ref() };
+        // Relaxed: the number is all that it carries.
+        word.compare_exchange(0, own as u64, Relaxed, Relaxed).map_or_else(|other| other as usize, |_| own)
+    }
+
+    /// The whole pages around `range`, within the mapping.
+    fn pages(&self, range: Range<u64>) -> (*mut c_void, usize) {
+        let end = range.end.min(self.len as u64);
+        let start = (range.start / self.page * self.page).min(end);
+        (self.start.as_ptr().wrapping_add(start as usize).cast(), (end - start) as usize)
+    }
+
+    /// # Safety
+    /// If `advice` discards contents, nobody needs those of the pages around `range`.
+    pub unsafe fn advise(&self, range: Range<u64>, advice: Advice) -> Result<()> {
+        let (start, len) = self.pages(range);
+        // SAFETY: inside the mapping; the rest is this function's contract.
+        rustix::io::retry_on_intr(|| unsafe { mm::madvise(start, len, advice) })
+    }
+
+    /// Takes the faults of writing to `range` now. It needs Linux 5.14.
+    pub fn populate(&self, range: Range<u64>) -> Result<()> {
+        // SAFETY: the contents stay.
+        unsafe { self.advise(range, Advice::LinuxPopulateWrite) }
+    }
+
+    /// Stops read-ahead, whose large folios make one store need disk space for its neighbours too.
+    pub fn fault_singly(&self) {
+        // SAFETY: the contents stay.
+        let _ = unsafe { self.advise(0..u64::MAX, Advice::Random) };
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        if self.owned {
+            // SAFETY: whatever refers into the mapping borrows its owner.
+            let _ = unsafe { mm::munmap(self.start.as_ptr().cast(), self.len) };
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! The memory under a heap: a file, a memfd, private pages or the caller's own. Every system call
+//! of the allocator is made from this folder.
+//!
+//! What the core calls through [`Platform`] is async-signal-safe and leaves `errno` alone.
+
+mod file;
+mod liveness;
+mod mapping;
+mod signature;
+mod threads;
+
+use std::ops::Range;
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use rustix::io::Errno;
+use rustix::mm::Advice;
+use rustix::thread::{MembarrierCommand, membarrier};
+
+pub use file::HeapFile;
+pub use liveness::Lifeline;
+pub use mapping::{Address, Mapping, page_size};
+pub use signature::{FORMAT_VERSION, Found, seal_of};
+pub use threads::{ForkWiped, ThreadTable, Zeroable};
+
+use crate::core::{Error, Identity, Platform};
+
+/// Where the pages come from.
+pub enum Backing {
+    File(HeapFile),
+    /// Private pages: a forked child gets a copy.
+    Private,
+    /// The caller's memory, which may be shared in ways that are not known here.
+    Foreign,
+}
+
+pub struct Segment {
+    pub mapping: Mapping,
+    pub backing: Backing,
+    /// Whether the whole heap is reserved and may not be released. Relaxed: set while opening.
+    pinned: AtomicBool,
+}
+
+impl Segment {
+    pub fn new(mapping: Mapping, backing: Backing) -> Self {
+        Self { mapping, backing, pinned: AtomicBool::new(false) }
+    }
+
+    pub fn file(&self) -> Option<&HeapFile> {
+        match &self.backing {
+            Backing::File(file) => Some(file),
+            _ => None,
+        }
+    }
+
+    /// The file's descriptor, unless the program has closed it behind our back.
+    pub fn fd(&self) -> Option<BorrowedFd<'_>> {
+        self.file()?.fd()
+    }
+
+    /// Promises that everything is reserved and that nobody will release any of it.
+    pub fn pin(&self) {
+        self.pinned.store(true, Relaxed);
+    }
+
+    /// Makes this process subject to others' heavy fences. Without that its threads get no seats.
+    pub fn accept_fences() -> bool {
+        membarrier(MembarrierCommand::RegisterGlobalExpedited).is_ok()
+    }
+}
+
+impl Platform for Segment {
+    fn reserve(&self, range: Range<u64>) -> Result<bool, Error> {
+        let Some(file) = self.file().filter(|_| !self.pinned.load(Relaxed)) else { return Ok(false) };
+        // A fault touches a whole page, whatever its size here.
+        let page = self.mapping.page;
+        let range = range.start / page * page..range.end.next_multiple_of(page);
+        let result = match file.allocate(range.clone(), page) {
+            // Without `fallocate` or the descriptor, a prefault reports what a store would die of.
+            Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::PERM | Errno::BADF) => self.mapping.populate(range),
+            result => result,
+        };
+        match result {
+            Ok(()) => Ok(true),
+            Err(Errno::NOSPC | Errno::DQUOT | Errno::NOMEM | Errno::FAULT) => Err(Error::NoSpace),
+            Err(_) => Err(Error::Backing),
+        }
+    }
+
+    fn has_room(&self, bytes: u64) -> bool {
+        // Below this, trying costs no more than asking.
+        const WORTH_ASKING: u64 = 1 << 20;
+        bytes < WORTH_ASKING
+            || self.pinned.load(Relaxed)
+            || self.file().and_then(HeapFile::room).is_none_or(|room| bytes <= room)
+    }
+
+    fn may_release(&self) -> bool {
+        !self.pinned.load(Relaxed)
+            && match &self.backing {
+                Backing::File(file) => !liveness::is_pinned(file),
+                Backing::Private => true,
+                Backing::Foreign => false,
+            }
+    }
+
+    fn release(&self, range: Range<u64>) -> bool {
+        // A page that is only partly ours keeps all its backing.
+        let page = self.mapping.page;
+        let range = range.start.next_multiple_of(page)..range.end / page * page;
+        range.is_empty()
+            || match &self.backing {
+                Backing::File(file) => file.punch(range).is_ok(),
+                // SAFETY: the core holds the units that these pages serve, and wants them zero.
+                Backing::Private => unsafe { self.mapping.advise(range, Advice::LinuxDontNeed) }.is_ok(),
+                Backing::Foreign => false,
+            }
+    }
+
+    fn zero(&self, range: Range<u64>) {
+        // SAFETY: the range lies in a backed block that the core has not yet handed to anyone.
+        unsafe {
+            self.mapping.start().add(range.start as usize).write_bytes(0, (range.end - range.start) as usize)
+        }
+    }
+
+    fn heavy_fence(&self) -> bool {
+        membarrier(MembarrierCommand::GlobalExpedited).is_ok()
+    }
+
+    fn is_alive(&self, identity: Identity) -> bool {
+        liveness::is_alive(&self.backing, identity)
+    }
+
+    fn pause(&self, attempt: u32) -> bool {
+        // Half a second in all: many time slices, so only a stopped process outlasts it.
+        const ATTEMPTS: u32 = 540;
+        if attempt <= ATTEMPTS {
+            std::thread::sleep(Duration::from_micros(if attempt <= 40 { 20 } else { 1000 }));
+        }
+        attempt <= ATTEMPTS
+    }
+}
+
+/// Runs code that calls into libc, and puts `errno` back.
+pub fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: libc gives each thread its own valid `errno`.
+    let saved = unsafe { *libc::__errno_location() };
+    let result = work();
+    set_errno(saved);
+    result
+}
+
+pub fn set_errno(code: i32) {
+    // SAFETY: libc gives each thread its own valid `errno`.
+    unsafe { *libc::__errno_location() = code }
+}

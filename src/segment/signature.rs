@@ -1,0 +1,195 @@
+//! Telling a heap from any other file, and turning an empty file into one.
+//!
+//! Creation takes no lock. Every step may be repeated, and racing creators write the same bytes in
+//! all but one, so whoever comes next finishes what a stopped or killed creator began:
+//!
+//! 1. write the signature;
+//! 2. write the header's last byte, which extends the file and can never shrink it;
+//! 3. compare-and-swap the geometry, which decides the race;
+//! 4. set the length that this geometry implies;
+//! 5. format the metadata (`Core::format`), and write the seal.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+
+use memmap2::MmapOptions;
+use rustix::fs::{self, FileType};
+use rustix::io::{pread, pwrite, retry_on_intr};
+use rustix::process::{Resource, getrlimit};
+
+use super::HeapFile;
+use crate::core::{Geometry, Layout, header};
+use crate::error::OpenError;
+
+/// The version of the file format that this library reads and writes.
+pub const FORMAT_VERSION: u32 = 1;
+
+const MAGIC: [u8; 8] = *b"\x89SHMHEAP";
+
+/// The magic number, the version in the machine's byte order, and four zeros.
+const SIGNATURE: [u8; 16] = {
+    let (magic, version) = (MAGIC, FORMAT_VERSION.to_ne_bytes());
+    let mut bytes = [0; 16];
+    let (first, rest) = bytes.split_at_mut(8);
+    first.copy_from_slice(&magic);
+    rest.split_at_mut(4).0.copy_from_slice(&version);
+    bytes
+};
+
+/// The bytes that say what a file is: signature, geometry, seal and address.
+const PREFIX: usize = header::FILE_ID as usize;
+
+/// A nonzero hash in which every bit of `word` matters.
+pub fn seal_of(word: u64) -> u64 {
+    let mixed = (word ^ word >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9).max(1)
+}
+
+/// What a file or a piece of memory holds.
+#[derive(Clone, Copy, Debug)]
+pub enum Found {
+    /// Nothing, or the first steps of a creation.
+    Blank,
+    Heap {
+        geometry: Geometry,
+        /// Whether creation is complete.
+        sealed: bool,
+        /// Where the creator mapped it, or 0.
+        address: usize,
+    },
+}
+
+impl Found {
+    /// Judges by the first bytes of something `len` bytes long. `len` was read after them.
+    fn parse(prefix: &[u8], len: u64) -> Result<Self, OpenError> {
+        if prefix.is_empty() {
+            return Ok(Self::Blank);
+        }
+        if !prefix.starts_with(&MAGIC) {
+            return Err(OpenError::NotAHeap);
+        }
+        let word = |at: u64| {
+            prefix
+                .get(at as usize..)
+                .and_then(|rest| rest.first_chunk())
+                .map(|bytes| u64::from_ne_bytes(*bytes))
+        };
+        if !prefix.starts_with(&SIGNATURE) {
+            return Err(match prefix[MAGIC.len()..].first_chunk().map(|bytes| u32::from_ne_bytes(*bytes)) {
+                Some(found) if found != FORMAT_VERSION => OpenError::Version { found },
+                _ if prefix.len() < SIGNATURE.len() => OpenError::Truncated { len, expected: header::BYTES },
+                _ => OpenError::damaged("the signature is malformed"),
+            });
+        }
+        if prefix.len() == SIGNATURE.len() {
+            return Ok(Self::Blank);
+        }
+        let (Some(packed), Some(seal), Some(address), true) =
+            (word(header::GEOMETRY), word(header::SEAL), word(header::ADDRESS), len >= header::BYTES)
+        else {
+            return Err(OpenError::Truncated { len, expected: header::BYTES });
+        };
+        if (packed, seal) == (0, 0) && len == header::BYTES {
+            return Ok(Self::Blank);
+        }
+        let geometry = Geometry::unpack(packed)
+            .filter(|_| seal == 0 || seal == seal_of(packed))
+            .ok_or(OpenError::damaged("the geometry in the header is invalid"))?;
+        let expected = Layout::new(geometry).len;
+        if len < expected && (seal != 0 || len != header::BYTES) {
+            return Err(OpenError::Truncated { len, expected });
+        }
+        Ok(Self::Heap { geometry, sealed: seal != 0, address: address as usize })
+    }
+
+    /// Judges memory by its header. Memory whose first word is not the magic number is no heap.
+    pub fn in_memory(words: &[AtomicU64; PREFIX / 8], len: u64) -> Result<Self, OpenError> {
+        let mut prefix = [0; PREFIX];
+        // Acquire, last word first: pairs with the creator's Release of each in the opposite order.
+        for (bytes, word) in prefix.chunks_exact_mut(8).zip(words).rev() {
+            bytes.copy_from_slice(&word.load(Acquire).to_ne_bytes());
+        }
+        let begun = prefix[SIGNATURE.len()..].iter().any(|&byte| byte != 0);
+        let blank = !begun && prefix.iter().zip(SIGNATURE).all(|(&byte, signed)| byte == 0 || byte == signed);
+        if blank { Ok(Self::Blank) } else { Self::parse(&prefix, len) }
+    }
+
+    /// Steps 1 and 3 in blank memory. Returns whether `geometry` won.
+    pub fn begin_in_memory(words: &[AtomicU64; PREFIX / 8], geometry: Geometry) -> bool {
+        for (word, bytes) in words.iter().zip(SIGNATURE.as_chunks().0) {
+            word.swap(u64::from_ne_bytes(*bytes), AcqRel);
+        }
+        propose(&words[header::GEOMETRY as usize / 8], geometry)
+    }
+}
+
+fn propose(word: &AtomicU64, geometry: Geometry) -> bool {
+    // AcqRel: pairs with the Acquire in `in_memory`. In a file, system calls order the readers.
+    word.compare_exchange(0, geometry.pack(), AcqRel, Acquire).is_ok()
+}
+
+impl HeapFile {
+    /// Reads what the file holds, without changing it.
+    pub fn examine(&self) -> Result<Found, OpenError> {
+        let fd = self.fresh_fd();
+        let stat = || fs::fstat(fd).map_err(OpenError::system("examine the file"));
+        match FileType::from_raw_mode(stat()?.st_mode) {
+            FileType::RegularFile => {}
+            kind => return Err(OpenError::not_a_file(kind)),
+        }
+        let read = || {
+            let mut prefix = [0; PREFIX];
+            let len = retry_on_intr(|| pread(fd, &mut prefix[..], 0))
+                .map_err(OpenError::system("read the file"))?;
+            Ok::<_, OpenError>((prefix, len))
+        };
+        // A read can overlap a creator's step, so it counts once a second read agrees.
+        loop {
+            let (prefix, len) = read()?;
+            let size = stat()?.st_size as u64;
+            if read()? == (prefix, len) {
+                return Found::parse(&prefix[..len], size);
+            }
+            if !prefix.starts_with(&MAGIC) && len > 0 {
+                return Err(OpenError::NotAHeap);
+            }
+        }
+    }
+
+    /// Steps 1 to 3 in a blank file. Returns whether `geometry` won.
+    pub fn begin(&self, geometry: Geometry) -> Result<bool, OpenError> {
+        within_file_limit(Layout::new(geometry).len)?;
+        let fd = self.fresh_fd();
+        for (bytes, at) in [(&SIGNATURE[..], 0), (&[0], header::BYTES - 1)] {
+            retry_on_intr(|| pwrite(fd, bytes, at)).map_err(OpenError::system("write the header"))?;
+        }
+        // A file system with small blocks has left a hole between the two writes.
+        if let Err(error @ rustix::io::Errno::NOSPC) = self.allocate(0..header::BYTES, header::BYTES) {
+            return Err(OpenError::system("write the header")(error));
+        }
+        let page = MmapOptions::new().len(header::BYTES as usize).map_raw(&fd);
+        let page = page.map_err(|source| OpenError::System { action: "map the header", source })?;
+        // SAFETY: the word is aligned, inside the page, and only ever accessed atomically.
+        Ok(propose(
+            unsafe { AtomicU64::from_ptr(page.as_mut_ptr().add(header::GEOMETRY as usize).cast()) },
+            geometry,
+        ))
+    }
+
+    /// Step 4. Everyone who gets here sets the same length.
+    pub fn extend(&self, len: u64) -> Result<(), OpenError> {
+        within_file_limit(len)?;
+        retry_on_intr(|| fs::ftruncate(self.fresh_fd(), len))
+            .map_err(OpenError::system("set the file's length"))
+    }
+}
+
+/// Passing the limit would raise SIGXFSZ.
+fn within_file_limit(len: u64) -> Result<(), OpenError> {
+    match getrlimit(Resource::Fsize).current {
+        Some(limit) if limit < len => {
+            Err(OpenError::system("make the file within RLIMIT_FSIZE")(rustix::io::Errno::FBIG))
+        }
+        _ => Ok(()),
+    }
+}
