@@ -15,40 +15,69 @@ pub fn light_fence() {
     compiler_fence(Ordering::SeqCst);
 }
 
+/// A position in a region, resolved ahead of time for the fast paths.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place(NonNull<u8>);
+
+// SAFETY: a place hands out nothing but atomics.
+unsafe impl Send for Place {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Place {}
+
 /// The metadata of one heap.
 pub struct Region {
-    start: NonNull<u8>,
+    start: Place,
     /// The position of the last word, which no table uses.
     last: u64,
 }
 
-// SAFETY: a region hands out nothing but atomics.
-unsafe impl Send for Region {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for Region {}
-
 macro_rules! accessors {
-    ($($checked:ident, $unchecked:ident: $atomic:ty;)*) => {$(
-        /// The atomic at `at`. A position that a damaged file led outside the region yields the
-        /// unused last word instead of a fault.
-        #[inline(always)]
-        pub fn $checked(&self, at: u64) -> &$atomic {
-            let at = at.min(self.last) & !(size_of::<$atomic>() as u64 - 1);
-            // SAFETY: the line above made `at` aligned and inside the region.
-            unsafe { self.$unchecked(at) }
-        }
+    ($($name:ident: $atomic:ty;)*) => {
+        impl Place {$(
+            /// The atomic `distance` bytes further on.
+            ///
+            /// # Safety
+            /// That is inside the region and aligned for the type, and the region outlives `'a`.
+            #[inline(always)]
+            pub unsafe fn $name<'a>(self, distance: u64) -> &'a $atomic {
+                // SAFETY: by this function's contract; every bit pattern is a valid integer.
+                unsafe { self.0.add(distance as usize).cast().as_ref() }
+            }
+        )*}
 
-        /// The atomic at `at`.
-        ///
-        /// # Safety
-        /// `at` is inside the region and aligned for the type.
-        #[inline(always)]
-        pub unsafe fn $unchecked(&self, at: u64) -> &$atomic {
-            // SAFETY: in bounds and aligned by this function's contract; mapped for as long as
-            // `self` by that of `new`; every bit pattern is a valid integer.
-            unsafe { self.start.add(at as usize).cast().as_ref() }
-        }
-    )*};
+        impl Region {$(
+            /// The atomic at `at`. A position that a damaged file led outside the region yields
+            /// the unused last word instead of a fault.
+            #[inline(always)]
+            pub fn $name(&self, at: u64) -> &$atomic {
+                let at = at.min(self.last) & !(size_of::<$atomic>() as u64 - 1);
+                // SAFETY: the line above made `at` aligned and inside the region.
+                unsafe { self.start.$name(at) }
+            }
+        )*}
+    };
+}
+
+accessors! {
+    u8: AtomicU8;
+    u16: AtomicU16;
+    u32: AtomicU32;
+    u64: AtomicU64;
+}
+
+impl Place {
+    /// The address, which is above the first page.
+    pub fn to_bits(self) -> u64 {
+        self.0.expose_provenance().get() as u64
+    }
+
+    /// # Safety
+    /// `bits` came from `to_bits`.
+    #[inline(always)]
+    pub unsafe fn from_bits(bits: u64) -> Self {
+        // SAFETY: a place is never null.
+        Self(unsafe { NonNull::new_unchecked(std::ptr::with_exposed_provenance_mut(bits as usize)) })
+    }
 }
 
 impl Region {
@@ -56,13 +85,16 @@ impl Region {
     /// `start` is 8-aligned, `len` is at least 8, and the range stays mapped and is accessed only
     /// atomically for as long as the region is used.
     pub unsafe fn new(start: NonNull<u8>, len: u64) -> Self {
-        Self { start, last: (len - 8) & !7 }
+        Self { start: Place(start), last: (len - 8) & !7 }
     }
 
-    accessors! {
-        u8, u8_unchecked: AtomicU8;
-        u16, u16_unchecked: AtomicU16;
-        u32, u32_unchecked: AtomicU32;
-        u64, u64_unchecked: AtomicU64;
+    pub fn place(&self, at: u64) -> Place {
+        // SAFETY: bounded here.
+        Place(unsafe { self.start.0.add(at.min(self.last) as usize) })
+    }
+
+    /// The inverse of `place`.
+    pub fn position(&self, place: Place) -> u64 {
+        place.0.addr().get().wrapping_sub(self.start.0.addr().get()) as u64
     }
 }

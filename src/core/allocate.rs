@@ -29,27 +29,6 @@ pub fn pages_for(size: u64) -> u32 {
 }
 
 impl<P: Platform> Core<P> {
-    /// The fast path: a small block from the seat, with no read-modify-write. `None` sends the
-    /// caller to [`allocate`](Self::allocate).
-    #[inline(always)]
-    pub fn allocate_cached(&self, seat: Seat, size: u64) -> Option<u64> {
-        let last = size.wrapping_sub(1);
-        if last >= self.layout.small_limit {
-            return None;
-        }
-        let order = (last | self.layout.min_mask | 1).ilog2() + 1;
-        let class = self.class(order);
-        self.in_seat(seat, || {
-            let offset = self.bin(seat, class).pop()?;
-            // SAFETY: only blocks of this order enter the bin of a seat in use, and the class's
-            // table has a mark for each.
-            let mark = unsafe { self.region.u8_unchecked(class.marks + (offset >> class.shift)) };
-            // Release: keeps the mark after the pop, so a kill never leaves a live block cached.
-            mark.store(order as u8, Release);
-            Some(offset)
-        })
-    }
-
     /// The order of the block that serves `request`.
     pub(super) fn order_for(&self, request: &Request) -> Result<u32, Error> {
         if !request.align.is_power_of_two() {
@@ -107,7 +86,7 @@ impl<P: Platform> Core<P> {
 
     fn obtain_small(&self, seat: Option<Seat>, order: u32, search: Search) -> Result<u64, Error> {
         let home = self.home(seat);
-        let Some(bin) = seat.map(|seat| self.bin(seat, self.class(order))).filter(|bin| bin.limit > 0) else {
+        let Some(bin) = seat.map(|seat| self.bin(seat, order)).filter(|bin| bin.limit() > 0) else {
             let mut block = 0;
             self.take_small(home, order, 1, search, |offset, _| block = offset)?;
             return Ok(block);
@@ -115,10 +94,11 @@ impl<P: Platform> Core<P> {
         if bin.len() == 0 {
             // Half a bin leaves equal room for a run of allocations and a run of frees. The
             // lowest address goes on top.
-            let most = bin.limit.div_ceil(2);
-            bin.set_len(self.take_small(home, order, most, search, |offset, left| bin.set(left, offset))?);
+            let most = bin.limit().div_ceil(2);
+            bin.set_len(self.take_small(home, order, most, search, |offset, left| bin.slot(left).store(offset, Relaxed))?);
         }
-        bin.pop().ok_or(Error::Damaged)
+        // SAFETY: `operate` has entered the caller's own seat.
+        unsafe { bin.pop() }.ok_or(Error::Damaged)
     }
 
     fn obtain_large(
@@ -129,7 +109,8 @@ impl<P: Platform> Core<P> {
         search: Search,
     ) -> Result<u64, Error> {
         let pages = pages_for(request.size);
-        if let Some(offset) = seat.and_then(|seat| self.bin(seat, self.class(order)).pop()) {
+        // SAFETY: `operate` has entered the caller's own seat, and the bin is not empty.
+        if let Some(offset) = seat.map(|seat| self.bin(seat, order)).filter(|bin| bin.len() > 0).and_then(|bin| unsafe { bin.pop() }) {
             let unit = Unit::of(offset);
             // Relaxed: this thread holds the block.
             if request.zeroed || self.extent(unit).load(Relaxed) < pages {

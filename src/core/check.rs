@@ -201,7 +201,7 @@ impl<P: Platform> Core<P> {
         for table in
             grains.into_iter().filter(|&grain| self.has_side(unit, Side::of(grain))).chain([UNIT_ORDER])
         {
-            let serves = order != 0 && self.class(order).marks == self.class(table).marks;
+            let serves = order != 0 && table == if order < UNIT_ORDER { self.layout.grain(order).order } else { UNIT_ORDER };
             for offset in unit.blocks(table) {
                 let mark = self.mark(offset, table).load(Acquire);
                 let fits = serves && offset.trailing_zeros() >= order && u32::from(mark & !OWNED) == order;
@@ -298,13 +298,13 @@ impl<P: Platform> Core<P> {
             index: u32,
         }
         let cached = |place: Place| {
-            let bin = self.bin(place.seat, self.class(place.order));
-            (place.index < bin.len()).then(|| bin.get(place.index))
+            let bin = self.bin(place.seat, place.order);
+            (place.index < bin.len()).then(|| bin.slot(place.index).load(Acquire))
         };
         let mut seen = Vec::new();
         for seat in self.seats() {
             for (order, bin) in self.bins(seat) {
-                require(!bin.is_overfull(), "a seat holds more blocks than it has room for", None)?;
+                require(bin.is_sound(), "the top of a seat's bin is out of range", None)?;
                 for place in (0..bin.len()).map(|index| Place { seat, order, index }) {
                     confirmed(
                         || cached(place),

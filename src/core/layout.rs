@@ -10,7 +10,7 @@
 use std::ops::Range;
 
 use super::geometry::{Geometry, MIN_ORDER};
-use super::seat::{BIN_NONE, SEAT_BYTES, bin_at};
+use super::seat::SEAT_BYTES;
 use crate::shape::{self, COARSE_ORDER, FAN_ORDER, ROOTS_BYTES, TABLE_ALIGN, UNIT_ORDER, WORD_ORDER};
 
 /// Positions in the first page. Words that change at different rates have separate cache lines.
@@ -87,21 +87,6 @@ pub struct Grain {
     pub bitmaps: Table,
 }
 
-/// What the fast paths need to know about one order.
-#[derive(Clone, Copy)]
-#[repr(align(32))]
-pub struct Class {
-    /// A block's mark is at `marks + (offset >> shift)`.
-    pub marks: u64,
-    pub shift: u32,
-    /// Blocks that a seat may hold; 0 if the order is not cached.
-    pub limit: u32,
-    /// The size of a block, less one.
-    pub mask: u64,
-    /// The position of the bin within a seat.
-    pub bin: u64,
-}
-
 #[derive(Clone, Debug)]
 pub struct Layout {
     pub geometry: Geometry,
@@ -111,8 +96,6 @@ pub struct Layout {
     pub first: u64,
     /// The smallest block's size, less one.
     pub min_mask: u64,
-    /// The largest request that a span serves.
-    pub small_limit: u64,
     pub root_level: u32,
     pub process_count: u32,
     pub seat_count: u32,
@@ -169,10 +152,6 @@ impl Layout {
             geometry,
             first: u64::from(units.start) << UNIT_ORDER,
             min_mask: (1 << geometry.min_order) - 1,
-            small_limit: match geometry.min_order < UNIT_ORDER {
-                true => 1 << geometry.max_order.min(UNIT_ORDER - 1),
-                false => 0,
-            },
             len: data + (u64::from(units.end) << UNIT_ORDER),
             units,
             root_level,
@@ -195,12 +174,6 @@ impl Layout {
         (self.units.len() as u64) << UNIT_ORDER
     }
 
-    /// The position of the descriptor of the unit that holds `offset`.
-    #[inline(always)]
-    pub fn descriptor(&self, offset: u64) -> u64 {
-        self.descriptors.at + (offset >> UNIT_ORDER << LINE_ORDER)
-    }
-
     /// The file positions of the data in `units`.
     pub fn data_of(&self, units: Range<u32>) -> Range<u64> {
         Table { at: self.data, stride: 1 << UNIT_ORDER }.rows(units)
@@ -209,21 +182,5 @@ impl Layout {
     /// The tables that serve spans of `order`.
     pub fn grain(&self, order: u32) -> &Grain {
         if order < COARSE_ORDER { &self.fine } else { &self.coarse }
-    }
-
-    pub(super) fn class(&self, order: u32) -> Class {
-        let Geometry { min_order, max_order, capacity, .. } = self.geometry;
-        let (marks, shift) = if (MIN_ORDER..UNIT_ORDER).contains(&order) {
-            (self.grain(order).marks.at, self.grain(order).order)
-        } else {
-            // A large block's mark is the first byte of its descriptor.
-            (self.descriptors.at, UNIT_ORDER - LINE_ORDER)
-        };
-        let limit = match (min_order..=max_order).contains(&order) {
-            true => (shape::bin_bytes(capacity) >> order).min(shape::bin_slots(order).into()) as u32,
-            false => 0,
-        };
-        let bin = if limit > 0 { bin_at(order) } else { BIN_NONE };
-        Class { marks, shift, limit, mask: (1 << order) - 1, bin }
     }
 }

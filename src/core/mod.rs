@@ -20,10 +20,12 @@
 mod allocate;
 mod audit;
 mod backing;
+mod bin;
 mod buddy;
 mod census;
 mod check;
 mod error;
+mod fast;
 mod free;
 mod geometry;
 mod layout;
@@ -53,7 +55,7 @@ pub use reap::Recovery;
 pub use seat::Seat;
 
 use crate::sync::{AtomicU64, Region};
-use layout::Class;
+use fast::Classes;
 
 /// What the core needs from the operating system. Ranges are positions in the heap's file.
 pub trait Platform {
@@ -86,7 +88,7 @@ pub struct Caller {
 pub struct Core<P> {
     region: Region,
     layout: Layout,
-    classes: [Class; 64],
+    classes: Classes,
     /// Per order, the release epoch at which a scan of the state last found nothing.
     barren: [private::AtomicU64; 64],
     /// Whether the heap took memory from the system since this process last looked for the dead.
@@ -101,8 +103,8 @@ impl<P: Platform> Core<P> {
     /// As above, and nothing but the core writes to the region.
     pub unsafe fn new(region: Region, layout: Layout, platform: P) -> Self {
         Self {
+            classes: Classes::new(&region, &layout),
             region,
-            classes: std::array::from_fn(|order| layout.class(order as u32)),
             layout,
             barren: [const { private::AtomicU64::new(0) }; 64],
             grew: private::AtomicBool::new(false),
@@ -129,10 +131,5 @@ impl<P: Platform> Core<P> {
     /// The word at one of the positions in [`header`].
     pub fn word(&self, at: u64) -> &AtomicU64 {
         self.region.u64(at)
-    }
-
-    #[inline(always)]
-    fn class(&self, order: u32) -> &Class {
-        &self.classes[order as usize % 64]
     }
 }

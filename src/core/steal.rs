@@ -8,7 +8,7 @@ use super::process::Process;
 use super::seat::{Access, Claim, Seat};
 use super::{Caller, Core, Platform};
 use crate::shape::UNIT_ORDER;
-use crate::sync::Ordering::Acquire;
+use crate::sync::Ordering::{Acquire, Relaxed};
 
 /// Seats per heavy fence: few enough to remember on a signal handler's stack.
 const BATCH: usize = 16;
@@ -44,7 +44,7 @@ impl<P: Platform> Core<P> {
     }
 
     fn steal_batch(&self, thief: Process, batch: [Option<(Seat, Claim)>; BATCH]) -> bool {
-        // Pairs with the light fence in `in_seat`.
+        // Pairs with the light fence in `enter`.
         let fenced = self.platform.heavy_fence();
         let mut all_empty = true;
         for (seat, claim) in batch.into_iter().flatten() {
@@ -63,7 +63,7 @@ impl<P: Platform> Core<P> {
     /// `busy` is current: it has fenced since it read `claim`, or the seat's thread is itself or dead.
     pub(super) fn seize(&self, thief: Process, seat: Seat, claim: Claim) -> bool {
         let held = claim.with(Access::Held, Some(thief));
-        // Acquire: pairs with the Release that ends `in_seat`.
+        // Acquire: pairs with the Release in `exit`.
         if !matches!(claim.access(), Access::Open | Access::Asked)
             || self.busy(seat).load(Acquire) != 0
             || !self.swap_claim(seat, claim, held)
@@ -79,7 +79,7 @@ impl<P: Platform> Core<P> {
 
     /// Returns all but `keep` blocks of a bin to the tier below.
     pub(super) fn spill(&self, seat: Seat, order: u32, keep: u32) {
-        let bin = self.bin(seat, self.class(order));
+        let bin = self.bin(seat, order);
         let len = bin.len();
         if len <= keep {
             return;
@@ -89,7 +89,7 @@ impl<P: Platform> Core<P> {
         let reached = self.reached();
         let valid =
             |&offset: &u64| offset >> UNIT_ORDER < u64::from(reached.end) && offset >= self.layout.first;
-        let blocks = (keep..len).map(|index| bin.get(index)).filter(valid);
+        let blocks = (keep..len).map(|index| bin.slot(index).load(Relaxed)).filter(valid);
         self.give(self.home(Some(seat)), order, blocks);
     }
 }

@@ -156,11 +156,6 @@ impl<P: Platform> Core<P> {
             .filter(|&(unit, header)| self.can_start(unit, header.order()))
     }
 
-    pub(super) fn mark(&self, offset: u64, order: u32) -> &AtomicU8 {
-        let class = self.class(order);
-        self.region.u8(class.marks + (offset >> class.shift))
-    }
-
     /// The block of `order` at `offset`, if a caller holds it.
     pub(super) fn live(&self, offset: u64, order: u32) -> Option<Live> {
         // Acquire: pairs with the Release that marks a block owned, after its owner is written.

@@ -9,12 +9,13 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use super::Heap;
 use crate::core::{Caller, Error, Patience, Process, Seat};
 use crate::segment::{Lifeline, Segment, ThreadTable, Zeroable};
+use crate::sync::Place;
 
 /// Dead processes that each newcomer looks for. More than one, so that the dead never pile up.
 const PROBES_PER_JOIN: u32 = 4;
 
 /// A thread without a seat counts its calls in its entry, and tries again after this many. Every
-/// seat's position is larger.
+/// seat's address is larger.
 const CALLS_PER_TRY: u64 = 4096;
 
 #[repr(C)]
@@ -36,7 +37,7 @@ impl Heap {
     #[inline(always)]
     pub(super) fn quick_seat(&self) -> Option<Seat> {
         // SAFETY: `seat` publishes only entries that hold a seat of this heap.
-        self.attachment.threads.quick().map(|bits| unsafe { Seat::from_bits(bits) })
+        self.attachment.threads.quick().map(|bits| unsafe { Seat::from_place(Place::from_bits(bits)) })
     }
 
     /// The calling process and thread, joined and seated if need be.
@@ -85,7 +86,7 @@ impl Heap {
         let value = entry.value.load(Relaxed);
         if value >= CALLS_PER_TRY {
             // SAFETY: only the code below stores a value this large.
-            return Some(unsafe { Seat::from_bits(value) });
+            return Some(unsafe { Seat::from_place(Place::from_bits(value)) });
         }
         // Fails only if a signal handler has been here since, and has done the rest.
         entry.value.compare_exchange(value, (value + 1) % CALLS_PER_TRY, Relaxed, Relaxed).ok()?;
@@ -96,7 +97,7 @@ impl Heap {
             self.core.reap_some(process, 4 * PROBES_PER_JOIN);
             self.core.take_seat(process)
         })?;
-        entry.value.store(seat.to_bits(), Relaxed);
+        entry.value.store(seat.place().to_bits(), Relaxed);
         entry.publish();
         Some(seat)
     }

@@ -6,7 +6,7 @@
 
 use std::marker::PhantomData;
 use std::ops::Deref;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use memmap2::{MmapOptions, MmapRaw};
@@ -34,56 +34,57 @@ fn thread_key() -> usize {
     key
 }
 
-/// A thread's entry. Only that thread and its signal handlers use it, so all is Relaxed.
-pub struct Entry {
-    key: AtomicUsize,
-    pub value: AtomicU64,
-}
-
 /// Entries are never given up. Their number stays near the peak number of threads, because the
 /// C library reuses the memory of finished ones.
-pub struct ThreadTable([Entry; ENTRIES]);
+///
+/// Only a thread and its signal handlers use its entry, so all is Relaxed. A key has its low bit
+/// set until the entry is published.
+pub struct ThreadTable {
+    keys: [AtomicUsize; ENTRIES],
+    values: [AtomicU64; ENTRIES],
+}
+
+pub struct Entry<'a> {
+    key: &'a AtomicUsize,
+    pub value: &'a AtomicU64,
+}
 
 impl ThreadTable {
     pub const fn new() -> Self {
-        Self([const { Entry { key: AtomicUsize::new(0), value: AtomicU64::new(0) } }; ENTRIES])
+        Self { keys: [const { AtomicUsize::new(0) }; ENTRIES], values: [const { AtomicU64::new(0) }; ENTRIES] }
     }
 
     #[inline(always)]
     fn home(key: usize) -> usize {
-        key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (usize::BITS - ENTRIES_ORDER)
+        ((key as u32).wrapping_mul(0x9e37_79b1) >> (u32::BITS - ENTRIES_ORDER)) as usize
     }
 
     /// The value of the calling thread, if its entry is published and in the first place it tries.
     #[inline(always)]
     pub fn quick(&self) -> Option<u64> {
         let key = thread_key();
-        let entry = &self.0[Self::home(key)];
-        (entry.key.load(Relaxed) == key).then(|| entry.value.load(Relaxed))
+        let home = Self::home(key);
+        (self.keys[home].load(Relaxed) == key).then(|| self.values[home].load(Relaxed))
     }
 
     /// The calling thread's entry, which starts unpublished and with the value 0.
-    pub fn entry(&self) -> Option<&Entry> {
-        let unpublished = thread_key() | 1;
-        let home = Self::home(unpublished & !1);
-        (home..home + PROBES).map(|index| &self.0[index % ENTRIES]).find(|entry| {
-            match entry.key.load(Relaxed) {
-                0 => entry
-                    .key
-                    .compare_exchange(0, unpublished, Relaxed, Relaxed)
-                    .err()
-                    .is_none_or(|key| key | 1 == unpublished),
-                key => key | 1 == unpublished,
-            }
-        })
+    pub fn entry(&self) -> Option<Entry<'_>> {
+        let own = thread_key() | 1;
+        let home = Self::home(own & !1);
+        let is_own = |&index: &usize| match self.keys[index].load(Relaxed) {
+            0 => self.keys[index].compare_exchange(0, own, Relaxed, Relaxed).err().is_none_or(|key| key | 1 == own),
+            key => key | 1 == own,
+        };
+        let index = (home..home + PROBES).map(|index| index % ENTRIES).find(is_own)?;
+        Some(Entry { key: &self.keys[index], value: &self.values[index] })
     }
 }
 
-impl Entry {
+impl Entry<'_> {
     /// Lets `quick` find the value.
     pub fn publish(&self) {
         // Release: keeps the value first, for a signal handler.
-        self.key.store(thread_key(), std::sync::atomic::Ordering::Release);
+        self.key.store(thread_key(), Release);
     }
 }
 

@@ -1,0 +1,115 @@
+//! A bin: the cached blocks of one order in one seat, as a stack of offsets.
+//!
+//! The bins lie one after another in the seat's words. A bin's *top* is the index of its newest
+//! word: at its class's floor the bin is empty, at the ceiling full. Everything here is Relaxed,
+//! because the bins pass between threads with the seat's `busy` flag and claim.
+
+use super::geometry::MIN_ORDER;
+use crate::shape::bin_slots;
+use crate::sync::Ordering::{Relaxed, Release};
+use crate::sync::{AtomicU8, AtomicU32, AtomicU64, Place};
+
+/// The position in a seat of the tops, one `u32` for each order from 0 to 64.
+const TOPS: u64 = 64;
+/// The index of the last word before the bins.
+const FIRST_FLOOR: u32 = 47;
+
+/// The top of an empty bin of `order`.
+pub const fn floor_of(order: u32) -> u32 {
+    let (mut floor, mut below) = (FIRST_FLOOR, MIN_ORDER);
+    while below < order {
+        floor += bin_slots(below);
+        below += 1;
+    }
+    floor
+}
+
+/// A bin that the caller may change: it is in the seat, or holds it. Others may only count and read.
+#[derive(Clone, Copy)]
+pub struct Bin {
+    seat: Place,
+    order: usize,
+    floor: u32,
+    ceiling: u32,
+}
+
+impl Bin {
+    /// # Safety
+    /// `seat` is a seat in a region that outlives the bin, `order` is at most 64, and `ceiling` is
+    /// at most `floor_of(order + 1)`.
+    #[inline(always)]
+    pub unsafe fn new(seat: Place, order: usize, floor: u32, ceiling: u32) -> Self {
+        Self { seat, order, floor, ceiling }
+    }
+
+    #[inline(always)]
+    fn top(&self) -> &AtomicU32 {
+        // SAFETY: inside the seat, by the contract of `new`.
+        unsafe { self.seat.u32(TOPS + 4 * self.order as u64) }
+    }
+
+    /// # Safety
+    /// `index` is at most the ceiling.
+    #[inline(always)]
+    unsafe fn word(&self, index: u64) -> &AtomicU64 {
+        // SAFETY: inside the seat, by this function's contract and that of `new`.
+        unsafe { self.seat.u64(8 * index) }
+    }
+
+    /// The most that it holds; 0 if the order is not cached.
+    #[inline(always)]
+    pub fn limit(&self) -> u32 {
+        self.ceiling - self.floor
+    }
+
+    /// A seat that was never used has tops of 0, which count as empty.
+    pub fn len(&self) -> u32 {
+        self.top().load(Relaxed).clamp(self.floor, self.ceiling) - self.floor
+    }
+
+    pub fn is_sound(&self) -> bool {
+        let top = self.top().load(Relaxed);
+        top == 0 || (self.floor..=self.ceiling).contains(&top)
+    }
+
+    pub fn set_len(&self, len: u32) {
+        // Release: whatever a kill interrupts, the top covers only blocks that are cached.
+        self.top().store(self.floor + len.min(self.limit()), Release);
+    }
+
+    /// The word of the block at `index` from the bottom, which `set_len` may have yet to cover.
+    #[inline(always)]
+    pub fn slot(&self, index: u32) -> &AtomicU64 {
+        // SAFETY: bounded here.
+        unsafe { self.word((self.floor + 1 + index).min(self.ceiling).into()) }
+    }
+
+    /// # Safety
+    /// The caller's thread took this seat, which set every top, and is in it.
+    #[inline(always)]
+    pub unsafe fn pop(&self) -> Option<u64> {
+        let top = self.top().load(Relaxed);
+        if top <= self.floor {
+            return None;
+        }
+        // SAFETY: since the seat was taken, nothing has moved the top past the ceiling.
+        let offset = unsafe { self.word(top.into()) }.load(Relaxed);
+        self.top().store(top - 1, Relaxed);
+        Some(offset)
+    }
+
+    /// If there is room, stores 0 in the block's `mark` and adds the block.
+    #[inline(always)]
+    pub fn push(&self, offset: u64, mark: &AtomicU8) -> bool {
+        let top = self.top().load(Relaxed);
+        if top >= self.ceiling {
+            return false;
+        }
+        mark.store(0, Relaxed);
+        // SAFETY: tested above.
+        unsafe { self.word(u64::from(top) + 1) }.store(offset, Relaxed);
+        // Release: as in `set_len`.
+        self.top().store(top + 1, Release);
+        true
+    }
+}
