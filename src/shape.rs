@@ -54,9 +54,17 @@ pub const fn bin_slots(order: u32) -> u32 {
         4..=10 => 128,
         11 => 64,
         12..=15 => 32,
-        16..=20 => 16,
+        // Empty spans wait here too.
+        16 => 128,
+        17..=20 => 16,
         _ => 0,
     }
+}
+
+/// Spans that a thread makes for itself before it looks for room in those of other threads. Sharing
+/// a span means sharing the cache lines of its marks.
+pub fn own_spans(units: u32) -> u32 {
+    (units / 64).min(128)
 }
 
 /// The most that one bin may hold in a heap of `capacity` bytes.

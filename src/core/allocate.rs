@@ -97,8 +97,7 @@ impl<P: Platform> Core<P> {
             let most = bin.limit().div_ceil(2);
             bin.set_len(self.take_small(home, order, most, search, |offset, left| bin.slot(left).store(offset, Relaxed))?);
         }
-        // SAFETY: `operate` has entered the caller's own seat.
-        unsafe { bin.pop() }.ok_or(Error::Damaged)
+        bin.take().ok_or(Error::Damaged)
     }
 
     fn obtain_large(
@@ -109,8 +108,7 @@ impl<P: Platform> Core<P> {
         search: Search,
     ) -> Result<u64, Error> {
         let pages = pages_for(request.size);
-        // SAFETY: `operate` has entered the caller's own seat, and the bin is not empty.
-        if let Some(offset) = seat.map(|seat| self.bin(seat, order)).filter(|bin| bin.len() > 0).and_then(|bin| unsafe { bin.pop() }) {
+        if let Some(offset) = seat.and_then(|seat| self.bin(seat, order).take()) {
             let unit = Unit::of(offset);
             // Relaxed: this thread holds the block.
             if request.zeroed || self.extent(unit).load(Relaxed) < pages {

@@ -7,18 +7,16 @@
 use super::geometry::MIN_ORDER;
 use crate::shape::bin_slots;
 use crate::sync::Ordering::{Relaxed, Release};
-use crate::sync::{AtomicU8, AtomicU32, AtomicU64, Place};
+use crate::sync::{AtomicU8, AtomicU64, Place};
 
-/// The position in a seat of the tops, one `u32` for each order from 0 to 64.
-const TOPS: u64 = 64;
-/// The index of the last word before the bins.
-const FIRST_FLOOR: u32 = 47;
+/// The index among a seat's words of the tops, one for each order from 0 to 64.
+const TOPS: u64 = 16;
 
 /// The top of an empty bin of `order`.
-pub const fn floor_of(order: u32) -> u32 {
-    let (mut floor, mut below) = (FIRST_FLOOR, MIN_ORDER);
+pub const fn floor_of(order: u32) -> u64 {
+    let (mut floor, mut below) = (TOPS + 64, MIN_ORDER);
     while below < order {
-        floor += bin_slots(below);
+        floor += bin_slots(below) as u64;
         below += 1;
     }
     floor
@@ -29,23 +27,23 @@ pub const fn floor_of(order: u32) -> u32 {
 pub struct Bin {
     seat: Place,
     order: usize,
-    floor: u32,
-    ceiling: u32,
+    floor: u64,
+    ceiling: u64,
 }
 
 impl Bin {
     /// # Safety
     /// `seat` is a seat in a region that outlives the bin, `order` is at most 64, and `ceiling` is
-    /// at most `floor_of(order + 1)`.
+    /// at most `floor_of(order + 1)`. Unless only `pop` is called, `floor` is at most `ceiling`.
     #[inline(always)]
-    pub unsafe fn new(seat: Place, order: usize, floor: u32, ceiling: u32) -> Self {
+    pub unsafe fn new(seat: Place, order: usize, floor: u64, ceiling: u64) -> Self {
         Self { seat, order, floor, ceiling }
     }
 
     #[inline(always)]
-    fn top(&self) -> &AtomicU32 {
+    fn top(&self) -> &AtomicU64 {
         // SAFETY: inside the seat, by the contract of `new`.
-        unsafe { self.seat.u32(TOPS + 4 * self.order as u64) }
+        unsafe { self.seat.u64(8 * (TOPS + self.order as u64)) }
     }
 
     /// # Safety
@@ -59,12 +57,13 @@ impl Bin {
     /// The most that it holds; 0 if the order is not cached.
     #[inline(always)]
     pub fn limit(&self) -> u32 {
-        self.ceiling - self.floor
+        (self.ceiling - self.floor) as u32
     }
 
     /// A seat that was never used has tops of 0, which count as empty.
+    #[inline]
     pub fn len(&self) -> u32 {
-        self.top().load(Relaxed).clamp(self.floor, self.ceiling) - self.floor
+        self.top().load(Relaxed).min(self.ceiling).saturating_sub(self.floor) as u32
     }
 
     pub fn is_sound(&self) -> bool {
@@ -72,20 +71,22 @@ impl Bin {
         top == 0 || (self.floor..=self.ceiling).contains(&top)
     }
 
+    #[inline]
     pub fn set_len(&self, len: u32) {
         // Release: whatever a kill interrupts, the top covers only blocks that are cached.
-        self.top().store(self.floor + len.min(self.limit()), Release);
+        self.top().store((self.floor + u64::from(len)).min(self.ceiling), Release);
     }
 
     /// The word of the block at `index` from the bottom, which `set_len` may have yet to cover.
     #[inline(always)]
     pub fn slot(&self, index: u32) -> &AtomicU64 {
         // SAFETY: bounded here.
-        unsafe { self.word((self.floor + 1 + index).min(self.ceiling).into()) }
+        unsafe { self.word((self.floor + 1 + u64::from(index)).min(self.ceiling)) }
     }
 
     /// # Safety
-    /// The caller's thread took this seat, which set every top, and is in it.
+    /// The caller's thread took this seat, which set the top of every bin with room, and is in it.
+    /// The floor of a bin without room is `u64::MAX`.
     #[inline(always)]
     pub unsafe fn pop(&self) -> Option<u64> {
         let top = self.top().load(Relaxed);
@@ -93,8 +94,16 @@ impl Bin {
             return None;
         }
         // SAFETY: since the seat was taken, nothing has moved the top past the ceiling.
-        let offset = unsafe { self.word(top.into()) }.load(Relaxed);
+        let offset = unsafe { self.word(top) }.load(Relaxed);
         self.top().store(top - 1, Relaxed);
+        Some(offset)
+    }
+
+    /// `pop` with every bound tested.
+    pub fn take(&self) -> Option<u64> {
+        let rest = self.len().checked_sub(1)?;
+        let offset = self.slot(rest).load(Relaxed);
+        self.set_len(rest);
         Some(offset)
     }
 
@@ -107,7 +116,7 @@ impl Bin {
         }
         mark.store(0, Relaxed);
         // SAFETY: tested above.
-        unsafe { self.word(u64::from(top) + 1) }.store(offset, Relaxed);
+        unsafe { self.word(top + 1) }.store(offset, Relaxed);
         // Release: as in `set_len`.
         self.top().store(top + 1, Release);
         true

@@ -9,7 +9,7 @@ use super::bin::{Bin, floor_of};
 use super::geometry::MIN_ORDER;
 use super::layout::{LINE_ORDER, Layout};
 use super::seat::Seat;
-use super::unit::{HEADER, Header};
+use super::unit::HEADER;
 use super::{Core, Platform};
 use crate::shape::{self, UNIT_ORDER};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
@@ -34,9 +34,9 @@ pub struct Classes {
     marks: [Place; ORDERS],
     scales: [u64; ORDERS],
     /// The floor of a bin of small blocks; for other orders, a top that no bin reaches.
-    small_floors: [u32; ORDERS],
-    floors: [u32; ORDERS],
-    ceilings: [u32; ORDERS],
+    small_floors: [u64; ORDERS],
+    floors: [u64; ORDERS],
+    ceilings: [u64; ORDERS],
 }
 
 impl Classes {
@@ -47,7 +47,7 @@ impl Classes {
         let geometry = &layout.geometry;
         let is_small = |order: u32| (MIN_ORDER..UNIT_ORDER).contains(&order);
         let limit = |order: u32| match (geometry.min_order..=geometry.max_order).contains(&order) {
-            true => (shape::bin_bytes(geometry.capacity) >> order).min(shape::bin_slots(order).into()) as u32,
+            true => (shape::bin_bytes(geometry.capacity) >> order).min(shape::bin_slots(order).into()),
             false => 0,
         };
         let floor = |order: u32| if limit(order) > 0 { floor_of(order) } else { 0 };
@@ -64,7 +64,7 @@ impl Classes {
                 true => 1 << (UNIT_ORDER - layout.grain(order).order),
                 false => 1 << LINE_ORDER,
             }),
-            small_floors: table(|order| if is_small(order) && limit(order) > 0 { floor(order) } else { u32::MAX }),
+            small_floors: table(|order| if is_small(order) && limit(order) > 0 { floor(order) } else { u64::MAX }),
             floors: table(floor),
             ceilings: table(|order| floor(order) + limit(order)),
         }
@@ -136,18 +136,18 @@ impl<P: Platform> Core<P> {
         }
         // SAFETY: a unit below the frontier has a descriptor.
         // Acquire: as in `load_header`. The order of a live block's unit cannot change.
-        let order = Header(unsafe { classes.descriptors.u64((unit << LINE_ORDER) + HEADER) }.load(Acquire)).order() % 64;
-        if offset & classes.masks[order as usize] != 0 {
+        let order = unsafe { classes.descriptors.u64((unit << LINE_ORDER) + HEADER) }.load(Acquire) as usize % 64;
+        if offset & classes.masks[order] != 0 {
             return false;
         }
         // SAFETY: the offset is below the frontier.
-        let mark = unsafe { self.mark_unchecked(offset, order as usize) };
+        let mark = unsafe { self.mark_unchecked(offset, order) };
         // Relaxed: the caller ordered the allocation before this call. A free unit passes this
         // test with order 0, but that order's bin has no room.
-        if mark.load(Relaxed) != order as u8 || !self.enter(seat) {
+        if usize::from(mark.load(Relaxed)) != order || !self.enter(seat) {
             return false;
         }
-        let pushed = self.bin(seat, order).push(offset, mark);
+        let pushed = self.bin(seat, order as u32).push(offset, mark);
         self.exit(seat);
         pushed
     }

@@ -25,7 +25,7 @@ impl<P: Platform> Core<P> {
                 Some((seat, bin)) => {
                     if bin.len() == bin.limit() {
                         // A large block goes back singly: a batch of them saves no update.
-                        self.spill(seat, order, if order < UNIT_ORDER { bin.limit() / 2 } else { bin.limit() - 1 });
+                        self.spill(self.home(Some(seat)), bin, order, if order < UNIT_ORDER { bin.limit() / 2 } else { bin.limit() - 1 });
                     }
                     bin.push(offset, mark);
                 }
@@ -43,7 +43,8 @@ impl<P: Platform> Core<P> {
         if order < UNIT_ORDER {
             return self.give_small(home, order, blocks);
         }
-        for unit in blocks.map(Unit::of) {
+        // A dead process's bin may have been damaged since.
+        for unit in blocks.map(Unit::of).filter(|unit| self.reached().contains(&unit.0)) {
             let header = self.load_header(unit);
             if header.order() == order && self.can_start(unit, order) {
                 self.vacate(unit, header);

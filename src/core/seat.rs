@@ -1,7 +1,7 @@
 //! A seat: one thread's cache of free blocks, kept in the heap so that others can take it back.
 //!
 //! ```text
-//! 0 busy   4 process   8 claim   16 current spans   64 tops of the bins   384 bins
+//! 0 busy   4 process   8 claim   16 current spans   64 spans in use   128 tops   648 bins
 //! ```
 //!
 //! The thread uses its bins with plain loads and stores, between raising and lowering `busy`, and
@@ -22,7 +22,8 @@ const BUSY: u64 = 0;
 const PROCESS: u64 = 4;
 const CLAIM: u64 = 8;
 const CURRENTS: u64 = 16;
-pub const SEAT_BYTES: u64 = (8 * (floor_of(64) as u64 + 1)).next_multiple_of(4096);
+const SPANS: u64 = 64;
+pub const SEAT_BYTES: u64 = (8 * (floor_of(64) + 1)).next_multiple_of(4096);
 
 /// Only the core makes a seat, so it is always in bounds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -114,9 +115,17 @@ impl<P: Platform> Core<P> {
         (MIN_ORDER..64).take_while(|&order| bin_slots(order) > 0).map(move |order| (order, self.bin(seat, order)))
     }
 
+    /// The spans that the seat's threads have made, less those that they merged again. Relaxed:
+    /// only the seat's thread uses it.
+    pub(super) fn spans_made(&self, seat: Seat) -> &AtomicU32 {
+        // SAFETY: a seat is in bounds and aligned.
+        unsafe { seat.0.u32(SPANS) }
+    }
+
+    /// The home of a caller that is in `seat`.
     pub(super) fn home(&self, seat: Option<Seat>) -> Home {
-        seat.map(|seat| self.region.position(seat.0))
-            .map_or(Home::COMMON, |at| Home { currents: at + CURRENTS, shard: (at / SEAT_BYTES) as u32 % SHARDS })
+        let Some(at) = seat.map(|seat| self.region.position(seat.0)) else { return Home::COMMON };
+        Home { currents: at + CURRENTS, shard: (at / SEAT_BYTES) as u32 % SHARDS, seat }
     }
 
     pub(super) fn seats_used(&self) -> u32 {

@@ -14,10 +14,11 @@ use super::buddy::Search;
 use super::geometry::MIN_ORDER;
 use super::layout::header;
 use super::node::Rank;
+use super::seat::Seat;
 use super::stack::Stack;
 use super::unit::{Header, UNIT_PAGES, Unit, block_index, blocks_per_unit, rank_of};
 use super::{Core, Error, Platform};
-use crate::shape::{SHARDS, UNIT_ORDER, WORD_ORDER};
+use crate::shape::{self, SHARDS, UNIT_ORDER, WORD_ORDER};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::{AtomicU32, AtomicU64};
 
@@ -30,11 +31,13 @@ pub struct Home {
     /// The position of the current spans, one `u32` per small order.
     pub currents: u64,
     pub shard: u32,
+    /// The seat that the caller is in. It keeps the spans that the caller made and has emptied.
+    pub seat: Option<Seat>,
 }
 
 impl Home {
     /// The home of every caller without a seat.
-    pub const COMMON: Self = Self { currents: header::CURRENT, shard: 0 };
+    pub const COMMON: Self = Self { currents: header::CURRENT, shard: 0, seat: None };
 }
 
 /// The number of words in the bitmap of a span of `order`, and the value of each when all is free.
@@ -101,23 +104,37 @@ impl<P: Platform> Core<P> {
     }
 
     fn find_span(&self, home: Home, order: u32, search: Search) -> Result<Unit, Error> {
+        let made = home.seat.map(|seat| self.spans_made(seat));
+        let own_spans = shape::own_spans(self.layout.units.len() as u32);
+        let shards = if made.is_some_and(|made| made.load(Relaxed) < own_spans) { 1 } else { SHARDS };
         let found = match search {
-            Search::Index => (0..SHARDS)
-                .find_map(|step| self.span_stack((home.shard + step) % SHARDS, order).pop())
-                .map(Unit),
+            Search::Index => {
+                (0..shards).find_map(|step| self.span_stack((home.shard + step) % SHARDS, order).pop()).map(Unit)
+            }
             Search::State => self
                 .occupied()
                 .find(|(_, header)| header.order() == order && header.count() > 0)
                 .map(|(unit, _)| unit),
         };
-        found.map_or_else(|| self.create_span(order, search), Ok)
+        if let Some(unit) = found {
+            return Ok(unit);
+        }
+        let unit = self.create_span(home, order, search)?;
+        if let Some(made) = made {
+            made.store(made.load(Relaxed).saturating_add(1).min(own_spans), Relaxed);
+        }
+        Ok(unit)
     }
 
-    fn create_span(&self, order: u32, search: Search) -> Result<Unit, Error> {
-        let unit = self.claim(Rank(0), search)?;
+    fn create_span(&self, home: Home, order: u32, search: Search) -> Result<Unit, Error> {
+        let cached = home.seat.and_then(|seat| self.bin(seat, UNIT_ORDER).take());
+        let unit = cached.map_or_else(|| self.claim(Rank(0), search), |offset| Ok(Unit::of(offset)))?;
         self.back_block(unit, UNIT_PAGES, false)
             .and_then(|()| self.back_side(unit, Side::of(order)))
-            .inspect_err(|_| self.release(unit, Rank(0)))?;
+            .inspect_err(|_| match cached {
+                Some(_) => _ = self.vacate(unit, self.load_header(unit)),
+                None => self.release(unit, Rank(0)),
+            })?;
         let (words, all) = bitmap_shape(order);
         for word in 0..words {
             // Relaxed: `occupy` publishes it.
@@ -165,7 +182,9 @@ impl<P: Platform> Core<P> {
         let (words, all) = bitmap_shape(order);
         let mut left = taken;
         loop {
-            for word in 0..words {
+            // In a span that is used from the bottom up, the first free block is in this word.
+            let used = blocks_per_unit(order).saturating_sub(seen.count() + left);
+            for word in (0..words).map(|step| (used / WORD_BLOCKS + step) & (words - 1)) {
                 let mut bits = self.take_bits(self.bitmap(unit, order, word), all, left);
                 let base = unit.offset() + (u64::from(word * WORD_BLOCKS) << order);
                 while bits != 0 {
@@ -197,23 +216,29 @@ impl<P: Platform> Core<P> {
     }
 
     /// Returns blocks to their spans, with one update for each run of neighbours.
-    pub(super) fn give_small(&self, home: Home, order: u32, blocks: impl Iterator<Item = u64>) {
-        let word_of = |offset: u64| offset >> (order + WORD_ORDER).min(UNIT_ORDER);
-        let bit_of =
-            |offset: u64| 1u64 << ((offset >> order) % u64::from(blocks_per_unit(order).min(WORD_BLOCKS)));
-        let mut blocks = blocks.peekable();
+    pub(super) fn give_small(&self, home: Home, order: u32, mut blocks: impl Iterator<Item = u64>) {
+        // One word of the bitmap covers `last + 1` blocks.
+        let last = u64::from(blocks_per_unit(order).min(WORD_BLOCKS) - 1);
+        let mut next = blocks.next();
         let mut count = 0;
-        while let Some(first) = blocks.next() {
-            let mut bits = bit_of(first);
-            while let Some(offset) = blocks.next_if(|&offset| word_of(offset) == word_of(first)) {
-                bits |= bit_of(offset);
-            }
+        while let Some(first) = next {
+            let (group, mut bits) = ((first >> order) & !last, 1 << ((first >> order) & last));
+            next = blocks.find(|&offset| {
+                let index = (offset >> order) ^ group;
+                index > last || {
+                    bits |= 1u64 << index;
+                    false
+                }
+            });
             let unit = Unit::of(first);
-            // Release: pairs with the Acquire in `take_bits`.
-            self.bitmap(unit, order, block_index(first, order) / WORD_BLOCKS).fetch_or(bits, Release);
-            count += bits.count_ones();
-            if blocks.peek().is_none_or(|&next| Unit::of(next) != unit) {
-                self.credit(home, unit, order, std::mem::take(&mut count));
+            // A dead process's bin may have been damaged since.
+            if self.reached().contains(&unit.0) && self.load_header(unit).order() == order {
+                // Release: pairs with the Acquire in `take_bits`.
+                self.bitmap(unit, order, block_index(first, order) / WORD_BLOCKS).fetch_or(bits, Release);
+                count += bits.count_ones();
+                if next.is_none_or(|next| Unit::of(next) != unit) {
+                    self.credit(home, unit, order, std::mem::take(&mut count));
+                }
             }
         }
         self.note_release();
@@ -238,10 +263,25 @@ impl<P: Platform> Core<P> {
         let header = self.load_header(unit);
         if header.order() == order
             && header.count() > 0
-            && !(header.count() == blocks_per_unit(order) && self.vacate(unit, header))
+            && !(header.count() == blocks_per_unit(order) && self.retire(home, unit, header))
         {
             self.span_stack(home.shard, order).offer(unit.0);
         }
+    }
+
+    /// Merges an empty span into one block, unless its header has changed since `header`. A thread
+    /// that makes spans caches the block, whose memory is warm in its processor.
+    fn retire(&self, home: Home, unit: Unit, header: Header) -> bool {
+        let Some(seat) = home.seat.filter(|&seat| self.spans_made(seat).load(Relaxed) > 0) else {
+            return self.vacate(unit, header);
+        };
+        let (made, bin) = (self.spans_made(seat), self.bin(seat, UNIT_ORDER));
+        made.store(made.load(Relaxed) - 1, Relaxed);
+        if bin.len() == bin.limit() {
+            return self.vacate(unit, header);
+        }
+        self.swap_header(unit, header, header.with(UNIT_ORDER, 0))
+            && bin.push(unit.offset(), self.mark(unit.offset(), UNIT_ORDER))
     }
 
     pub(super) fn disown_currents(&self, home: Home) {

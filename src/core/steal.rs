@@ -4,10 +4,11 @@
 //! cannot enter without seeing the mark, and the thief may hold it. If it is busy, the thread
 //! empties it on its next call. A thief holds one seat at a time, so a stopped one hides no more.
 
+use super::bin::Bin;
 use super::process::Process;
 use super::seat::{Access, Claim, Seat};
+use super::span::Home;
 use super::{Caller, Core, Platform};
-use crate::shape::UNIT_ORDER;
 use crate::sync::Ordering::{Acquire, Relaxed};
 
 /// Seats per heavy fence: few enough to remember on a signal handler's stack.
@@ -70,26 +71,21 @@ impl<P: Platform> Core<P> {
         {
             return false;
         }
-        for (order, _) in self.bins(seat) {
-            self.spill(seat, order, 0);
+        // Nothing may go back into the bins.
+        let home = Home { seat: None, ..self.home(Some(seat)) };
+        for (order, bin) in self.bins(seat) {
+            self.spill(home, bin, order, 0);
         }
-        self.disown_currents(self.home(Some(seat)));
+        self.disown_currents(home);
         self.swap_claim(seat, held, held.with(Access::Empty, None))
     }
 
     /// Returns all but `keep` blocks of a bin to the tier below.
-    pub(super) fn spill(&self, seat: Seat, order: u32, keep: u32) {
-        let bin = self.bin(seat, order);
+    pub(super) fn spill(&self, home: Home, bin: Bin, order: u32, keep: u32) {
         let len = bin.len();
-        if len <= keep {
-            return;
+        if len > keep {
+            bin.set_len(keep);
+            self.give(home, order, (keep..len).map(move |index| bin.slot(index).load(Relaxed)));
         }
-        bin.set_len(keep);
-        // A dead process's bin may have been damaged since.
-        let reached = self.reached();
-        let valid =
-            |&offset: &u64| offset >> UNIT_ORDER < u64::from(reached.end) && offset >= self.layout.first;
-        let blocks = (keep..len).map(|index| bin.slot(index).load(Relaxed)).filter(valid);
-        self.give(self.home(Some(seat)), order, blocks);
     }
 }
