@@ -59,6 +59,12 @@ pub enum OpenError {
     },
     /// The header contradicts itself.
     Damaged(Damage),
+    /// Huge pages were asked for, and are not to be had.
+    #[non_exhaustive]
+    HugePages {
+        /// Why not.
+        reason: String,
+    },
     /// The heap is in use, so it was not removed.
     InUse,
     /// The process-wide heap is open already.
@@ -100,6 +106,7 @@ impl OpenError {
         match self {
             Self::AddressInUse { .. } | Self::AlreadyExists => libc::EEXIST,
             Self::NotFound => libc::ENOENT,
+            Self::HugePages { .. } => libc::ENOTSUP,
             Self::NotAFile { kind: DIRECTORY } => libc::EISDIR,
             Self::InUse | Self::AlreadyInitialized => libc::EBUSY,
             Self::Heap(Error::NoSpace) => libc::ENOSPC,
@@ -159,6 +166,7 @@ impl fmt::Display for OpenError {
                 write!(f, "the heap is truncated: the file has {len} bytes of {expected}")
             }
             Self::Damaged(damage) => write!(f, "the heap is damaged: {damage}"),
+            Self::HugePages { reason } => write!(f, "cannot use huge pages: {reason}"),
             Self::InUse => f.write_str("the heap is in use by a running process"),
             Self::AlreadyInitialized => f.write_str("the process-wide heap is already initialized"),
             Self::Heap(error) => error.fmt(f),

@@ -32,9 +32,9 @@ pub use global::classic::*;
 pub use global::shm_last_error;
 pub use heap::{Creation, Heap, Options};
 pub use offset::{AtomicOffset, Offset};
-pub use settings::{parse_mode, parse_size};
+pub use settings::{file_from_env, parse_mode, parse_size};
 
 /// For layers that offer a heap to C: failing the way that the `shm_*` functions do.
 pub mod ffi {
-    pub use crate::global::{last_error_ptr, report_error, report_error_text};
+    pub use crate::global::{last_error_ptr, report_error, report_error_text, report_open_error};
 }

@@ -1,6 +1,13 @@
-//! Reading sizes and modes as people type them.
+//! Reading settings as people type them.
+
+use std::path::PathBuf;
 
 use crate::error::OpenError;
+
+/// The path in `SHM_FILE`, unless that is unset or empty.
+pub fn file_from_env() -> Option<PathBuf> {
+    std::env::var_os("SHM_FILE").filter(|path| !path.is_empty()).map(PathBuf::from)
+}
 
 /// Reads a size such as `64M`, `64m`, `64MiB`, `64 MB`, `0.5G` or `67108864`. Every unit is a power
 /// of 1024. `name` is the setting that an error blames.

@@ -15,6 +15,18 @@ pub fn light_fence() {
     compiler_fence(Ordering::SeqCst);
 }
 
+/// Hides from the compiler where `value` came from, at no cost.
+#[inline(always)]
+#[allow(unused_mut)]
+pub fn opaque(mut value: usize) -> usize {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: no instruction at all.
+    unsafe {
+        std::arch::asm!("/* {0} */", inout(reg) value, options(pure, nomem, nostack, preserves_flags));
+    }
+    value
+}
+
 /// A position in a region, resolved ahead of time for the fast paths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Place(NonNull<u8>);
@@ -66,6 +78,17 @@ accessors! {
 }
 
 impl Place {
+    /// The place `distance` bytes further on, with its address in a register of its own. Recent
+    /// processors pass a word addressed like that from a store to the next load with no delay.
+    ///
+    /// # Safety
+    /// That is inside the region.
+    #[inline(always)]
+    pub unsafe fn ahead(self, distance: u64) -> Self {
+        // SAFETY: inside the region by this function's contract, and `opaque` returns its argument.
+        unsafe { Self::from_bits(opaque(self.0.add(distance as usize).expose_provenance().get()) as u64) }
+    }
+
     /// The address, which is above the first page.
     pub fn to_bits(self) -> u64 {
         self.0.expose_provenance().get() as u64

@@ -1,10 +1,10 @@
 //! The classic functions, whose Rust forms have the same names and contracts.
 
-use std::ffi::{CStr, OsStr, c_char, c_void};
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::ffi::{c_char, c_void};
 
 use shm_alloc::Offset;
+
+use crate::call::to_path;
 
 macro_rules! export {
     ($(fn $name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)?;)*) => {$(
@@ -39,10 +39,7 @@ export! {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_init(address: *mut c_void, file: *const c_char) -> bool {
     // SAFETY: the header requires null or a C string, and the contract of the Rust function.
-    unsafe {
-        let file = (!file.is_null()).then(|| Path::new(OsStr::from_bytes(CStr::from_ptr(file).to_bytes())));
-        shm_alloc::shm_init(address, file)
-    }
+    unsafe { shm_alloc::shm_init(address, to_path(file)) }
 }
 
 #[unsafe(no_mangle)]

@@ -95,7 +95,9 @@ impl<P: Platform> Core<P> {
             // Half a bin leaves equal room for a run of allocations and a run of frees. The
             // lowest address goes on top.
             let most = bin.limit().div_ceil(2);
-            bin.set_len(self.take_small(home, order, most, search, |offset, left| bin.slot(left).store(offset, Relaxed))?);
+            bin.set_len(self.take_small(home, order, most, search, |offset, left| {
+                bin.slot(left).store(offset, Relaxed)
+            })?);
         }
         bin.take().ok_or(Error::Damaged)
     }

@@ -2,19 +2,19 @@
 //!
 //! The bins lie one after another in the seat's words. A bin's *top* is the index of its newest
 //! word: at its class's floor the bin is empty, at the ceiling full. Everything here is Relaxed,
-//! because the bins pass between threads with the seat's `busy` flag and claim.
+//! because the bins pass between threads with the seat's presence and claim.
 
 use super::geometry::MIN_ORDER;
 use crate::shape::bin_slots;
 use crate::sync::Ordering::{Relaxed, Release};
 use crate::sync::{AtomicU8, AtomicU64, Place};
 
-/// The index among a seat's words of the tops, one for each order from 0 to 64.
-const TOPS: u64 = 16;
+/// A seat starts with the tops, one word for each order from 0 to 64. The bins follow this word.
+const FIRST_FLOOR: u64 = 73;
 
 /// The top of an empty bin of `order`.
 pub const fn floor_of(order: u32) -> u64 {
-    let (mut floor, mut below) = (TOPS + 64, MIN_ORDER);
+    let (mut floor, mut below) = (FIRST_FLOOR, MIN_ORDER);
     while below < order {
         floor += bin_slots(below) as u64;
         below += 1;
@@ -26,7 +26,7 @@ pub const fn floor_of(order: u32) -> u64 {
 #[derive(Clone, Copy)]
 pub struct Bin {
     seat: Place,
-    order: usize,
+    top: Place,
     floor: u64,
     ceiling: u64,
 }
@@ -37,13 +37,14 @@ impl Bin {
     /// at most `floor_of(order + 1)`. Unless only `pop` is called, `floor` is at most `ceiling`.
     #[inline(always)]
     pub unsafe fn new(seat: Place, order: usize, floor: u64, ceiling: u64) -> Self {
-        Self { seat, order, floor, ceiling }
+        // SAFETY: inside the seat, by this function's contract.
+        Self { seat, top: unsafe { seat.ahead(8 * order as u64) }, floor, ceiling }
     }
 
     #[inline(always)]
     fn top(&self) -> &AtomicU64 {
         // SAFETY: inside the seat, by the contract of `new`.
-        unsafe { self.seat.u64(8 * (TOPS + self.order as u64)) }
+        unsafe { self.top.u64(0) }
     }
 
     /// # Safety

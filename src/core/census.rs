@@ -6,6 +6,7 @@ use super::node::{FAN, Phase, Rank};
 use super::process::Process;
 use super::unit::{Live, UNIT_PAGES, Unit, blocks_per_unit, rank_of};
 use super::{Core, Error, Platform};
+use crate::offset::Offset;
 use crate::shape::{PAGE_ORDER, UNIT_ORDER};
 use crate::sync::Ordering::Relaxed;
 
@@ -14,7 +15,7 @@ use crate::sync::Ordering::Relaxed;
 #[non_exhaustive]
 pub struct Block {
     /// Where it starts.
-    pub offset: u64,
+    pub offset: Offset,
     /// The room that it takes, a power of two.
     pub size: u64,
     /// The pid of its owner, as the owner saw it, or `None` for a plain block.
@@ -26,7 +27,7 @@ pub struct Block {
 #[non_exhaustive]
 pub struct Area {
     /// Where it starts.
-    pub offset: u64,
+    pub offset: Offset,
     /// Its length in bytes.
     pub len: u64,
     /// The size of its blocks, or 0 if none is live.
@@ -109,7 +110,7 @@ impl<P: Platform> Core<P> {
         let owner = live.owned.then(|| {
             self.owner(live).and_then(|process| self.identity(process)).map_or(0, |identity| identity.pid)
         });
-        Block { offset: live.offset, size: 1 << live.order, owner }
+        Block { offset: Offset::new(live.offset), size: 1 << live.order, owner }
     }
 
     /// The live blocks in address order.
@@ -140,7 +141,7 @@ impl<P: Platform> Core<P> {
             .map(|index| u64::from(UNIT_PAGES.min(self.backed(Unit(index)).load(Relaxed).into())));
         let resident_bytes = pages.sum::<u64>() << PAGE_ORDER;
         Area {
-            offset: unit.offset(),
+            offset: Offset::new(unit.offset()),
             len: u64::from(units) << UNIT_ORDER,
             block_size,
             live_blocks,
@@ -154,7 +155,8 @@ impl<P: Platform> Core<P> {
             self.layout.units.contains(&Unit::of(offset).0).then(|| self.area_at(Unit::of(offset)))
         };
         let mut areas =
-            std::iter::successors(at(self.layout.first), move |area| at(area.offset + area.len)).peekable();
+            std::iter::successors(at(self.layout.first), move |area| at(area.offset.get() + area.len))
+                .peekable();
         std::iter::from_fn(move || {
             let mut area = areas.next()?;
             let kind = |area: &Area| (area.live_blocks, area.resident_bytes == 0);
@@ -198,8 +200,8 @@ impl<P: Platform> Core<P> {
         let lost = self.unaccounted(live_bytes);
         let at_work = || {
             let counted = self.records().filter(|&process| self.in_flight(process));
+            let seated = self.seats().filter(|&seat| self.is_busy(seat));
             // Relaxed: only a sample.
-            let seated = self.seats().filter(|&seat| self.busy(seat).load(Relaxed) != 0);
             counted.chain(seated.filter_map(|seat| self.process(self.tenant(seat).load(Relaxed).into())))
         };
         let steady = || {
@@ -236,8 +238,8 @@ impl<P: Platform> Core<P> {
         for area in self.areas() {
             resident_bytes += area.resident_bytes;
             if area.live_blocks > 0 {
-                add_free(&mut orders, free_from, area.offset);
-                free_from = area.offset + area.len;
+                add_free(&mut orders, free_from, area.offset.get());
+                free_from = area.offset.get() + area.len;
                 let order = area.block_size.ilog2();
                 orders[index(order)].live_blocks += area.live_blocks;
                 orders[index(order)].free_blocks += u64::from(blocks_per_unit(order)) - area.live_blocks;

@@ -15,6 +15,7 @@ use super::span::{WORD_BLOCKS, bitmap_shape};
 use super::stack::Stack;
 use super::unit::{Header, OWNED, UNIT_PAGES, Unit, block_index, blocks_per_unit, rank_of};
 use super::{Core, Platform};
+use crate::offset::Offset;
 use crate::shape::{PAGE_ORDER, SHARDS, UNIT_ORDER};
 use crate::sync::AtomicU32;
 // Every load here is Acquire, which keeps it before the next look at the governing word.
@@ -37,8 +38,8 @@ impl Damage {
     }
 
     /// The offset of the block or area concerned, if there is one.
-    pub fn offset(&self) -> Option<u64> {
-        self.offset
+    pub fn offset(&self) -> Option<Offset> {
+        self.offset.map(Offset::new)
     }
 }
 
@@ -201,7 +202,8 @@ impl<P: Platform> Core<P> {
         for table in
             grains.into_iter().filter(|&grain| self.has_side(unit, Side::of(grain))).chain([UNIT_ORDER])
         {
-            let serves = order != 0 && table == if order < UNIT_ORDER { self.layout.grain(order).order } else { UNIT_ORDER };
+            let serves = order != 0
+                && table == if order < UNIT_ORDER { self.layout.grain(order).order } else { UNIT_ORDER };
             for offset in unit.blocks(table) {
                 let mark = self.mark(offset, table).load(Acquire);
                 let fits = serves && offset.trailing_zeros() >= order && u32::from(mark & !OWNED) == order;

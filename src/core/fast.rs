@@ -13,10 +13,19 @@ use super::unit::HEADER;
 use super::{Core, Platform};
 use crate::shape::{self, UNIT_ORDER};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicU8, Place, Region};
+use crate::sync::{AtomicU8, Place, Region, opaque};
 
 /// Orders 0 to 64: every value that a size can round up to.
 const ORDERS: usize = 65;
+
+/// An order as an index that the compiler uses as it is, rather than in several widths and scales.
+#[inline(always)]
+fn index(order: usize) -> usize {
+    let order = opaque(order.min(ORDERS - 1));
+    // SAFETY: `opaque` returns its argument.
+    unsafe { std::hint::assert_unchecked(order < ORDERS) };
+    order
+}
 
 /// What the fast paths need to know, private to the process and indexed by order.
 pub struct Classes {
@@ -58,13 +67,17 @@ impl Classes {
             known: private::AtomicU64::new(0),
             masks: table(|order| 1u64.checked_shl(order).unwrap_or(0).wrapping_sub(1)),
             marks: table(|order| {
-                region.place(if is_small(order) { layout.grain(order).marks } else { layout.descriptors }.row(0))
+                region.place(
+                    if is_small(order) { layout.grain(order).marks } else { layout.descriptors }.row(0),
+                )
             }),
             scales: table(|order| match is_small(order) {
                 true => 1 << (UNIT_ORDER - layout.grain(order).order),
                 false => 1 << LINE_ORDER,
             }),
-            small_floors: table(|order| if is_small(order) && limit(order) > 0 { floor(order) } else { u64::MAX }),
+            small_floors: table(
+                |order| if is_small(order) && limit(order) > 0 { floor(order) } else { u64::MAX },
+            ),
             floors: table(floor),
             ceilings: table(|order| floor(order) + limit(order)),
         }
@@ -109,7 +122,7 @@ impl<P: Platform> Core<P> {
         let classes = &self.classes;
         // SAFETY: the mask is at least 15, so the value is not 0.
         let last = unsafe { std::num::NonZeroU64::new_unchecked(size.wrapping_sub(1) | classes.min_mask) };
-        let order = last.ilog2() as usize + 1;
+        let order = index(last.ilog2() as usize + 1);
         if !self.enter(seat) {
             return None;
         }
@@ -136,7 +149,9 @@ impl<P: Platform> Core<P> {
         }
         // SAFETY: a unit below the frontier has a descriptor.
         // Acquire: as in `load_header`. The order of a live block's unit cannot change.
-        let order = unsafe { classes.descriptors.u64((unit << LINE_ORDER) + HEADER) }.load(Acquire) as usize % 64;
+        let order = index(
+            unsafe { classes.descriptors.u64((unit << LINE_ORDER) + HEADER) }.load(Acquire) as usize % 64,
+        );
         if offset & classes.masks[order] != 0 {
             return false;
         }
@@ -144,10 +159,11 @@ impl<P: Platform> Core<P> {
         let mark = unsafe { self.mark_unchecked(offset, order) };
         // Relaxed: the caller ordered the allocation before this call. A free unit passes this
         // test with order 0, but that order's bin has no room.
-        if usize::from(mark.load(Relaxed)) != order || !self.enter(seat) {
+        if mark.load(Relaxed) != order as u8 || !self.enter(seat) {
             return false;
         }
-        let pushed = self.bin(seat, order as u32).push(offset, mark);
+        // SAFETY: the order is below 64, and the ceilings are built from `floor_of`.
+        let pushed = unsafe { Bin::new(seat.place(), order, 0, classes.ceilings[order]) }.push(offset, mark);
         self.exit(seat);
         pushed
     }

@@ -25,7 +25,12 @@ impl<P: Platform> Core<P> {
                 Some((seat, bin)) => {
                     if bin.len() == bin.limit() {
                         // A large block goes back singly: a batch of them saves no update.
-                        self.spill(self.home(Some(seat)), bin, order, if order < UNIT_ORDER { bin.limit() / 2 } else { bin.limit() - 1 });
+                        self.spill(
+                            self.home(Some(seat)),
+                            bin,
+                            order,
+                            if order < UNIT_ORDER { bin.limit() / 2 } else { bin.limit() - 1 },
+                        );
                     }
                     bin.push(offset, mark);
                 }

@@ -134,11 +134,11 @@ impl<P: Platform> Core<P> {
 
     fn clear_seats(&self, me: Process, gone: Process) -> bool {
         let mut cleared = true;
-        // Acquire: reads what `gone` left. Release: pairs with `seize` and `take_seat`.
+        // Acquire: reads what `gone` left. Release: pairs with `take_seat`.
         for seat in self.seats().filter(|&seat| self.tenant(seat).load(Acquire) == gone.id().into()) {
-            if self.busy(seat).load(Acquire) != 0 {
+            if self.is_busy(seat) {
                 self.suspect();
-                self.busy(seat).store(0, Release);
+                self.exit(seat);
             }
             let access = loop {
                 let claim = self.load_claim(seat);

@@ -1,12 +1,12 @@
 //! A seat: one thread's cache of free blocks, kept in the heap so that others can take it back.
 //!
 //! ```text
-//! 0 busy   4 process   8 claim   16 current spans   64 spans in use   128 tops   648 bins
+//! 0 tops   520 presence   524 process   528 claim   536 current spans   584 spans made   592 bins
 //! ```
 //!
-//! The thread uses its bins with plain loads and stores, between raising and lowering `busy`, and
+//! The thread uses its bins with plain loads and stores, while its presence says *inside*, and
 //! only while the claim is `Open`. `steal` is the other side of that handshake. A signal handler
-//! that finds `busy` raised does without the seat.
+//! that finds the thread inside does without the seat.
 
 use super::bin::{Bin, floor_of};
 use super::geometry::MIN_ORDER;
@@ -16,13 +16,19 @@ use super::span::Home;
 use super::{Caller, Core, Platform};
 use crate::shape::{SHARDS, bin_slots};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use crate::sync::{AtomicU8, AtomicU32, Place, light_fence};
+use crate::sync::{AtomicU8, AtomicU32, Place, light_fence, opaque};
 
-const BUSY: u64 = 0;
-const PROCESS: u64 = 4;
-const CLAIM: u64 = 8;
-const CURRENTS: u64 = 16;
-const SPANS: u64 = 64;
+const PRESENCE: u64 = 520;
+const PROCESS: u64 = 524;
+const CLAIM: u64 = 528;
+const CURRENTS: u64 = 536;
+const SPANS: u64 = 584;
+
+/// The two values of a presence. `OUTSIDE` equals `Open` and `INSIDE` equals no access, so that one
+/// comparison tests both the presence and the claim.
+const OUTSIDE: u8 = Access::Open as u8;
+const INSIDE: u8 = 0xff;
+
 pub const SEAT_BYTES: u64 = (8 * (floor_of(64) + 1)).next_multiple_of(4096);
 
 /// Only the core makes a seat, so it is always in bounds.
@@ -86,9 +92,15 @@ impl Claim {
 
 impl<P: Platform> Core<P> {
     #[inline(always)]
-    pub(super) fn busy(&self, seat: Seat) -> &AtomicU8 {
+    fn presence(&self, seat: Seat) -> &AtomicU8 {
         // SAFETY: a seat is in bounds.
-        unsafe { seat.0.u8(BUSY) }
+        unsafe { seat.0.u8(PRESENCE) }
+    }
+
+    /// Whether the seat's thread is inside.
+    pub(super) fn is_busy(&self, seat: Seat) -> bool {
+        // Acquire: pairs with the Release in `exit`.
+        self.presence(seat).load(Acquire) == INSIDE
     }
 
     #[inline(always)]
@@ -112,7 +124,9 @@ impl<P: Platform> Core<P> {
 
     /// The orders that a seat has room for, and their bins.
     pub(super) fn bins(&self, seat: Seat) -> impl Iterator<Item = (u32, Bin)> {
-        (MIN_ORDER..64).take_while(|&order| bin_slots(order) > 0).map(move |order| (order, self.bin(seat, order)))
+        (MIN_ORDER..64)
+            .take_while(|&order| bin_slots(order) > 0)
+            .map(move |order| (order, self.bin(seat, order)))
     }
 
     /// The spans that the seat's threads have made, less those that they merged again. Relaxed:
@@ -150,6 +164,7 @@ impl<P: Platform> Core<P> {
             if let Some(seat) = vacant {
                 // `Bin::pop` trusts the tops from here on.
                 self.bins(seat).for_each(|(_, bin)| bin.set_len(0));
+                self.exit(seat);
                 return Some(seat);
             }
             if used == self.layout.seat_count {
@@ -164,24 +179,26 @@ impl<P: Platform> Core<P> {
     #[inline(always)]
     pub(super) fn enter(&self, seat: Seat) -> bool {
         // Relaxed: only this thread and its signal handlers write it, and a handler restores it.
-        if self.busy(seat).load(Relaxed) != 0 {
-            return false;
-        }
-        self.busy(seat).store(1, Relaxed);
-        // Pairs with the heavy fence in `steal_batch`: either the thief sees `busy`, or this
-        // thread sees the thief's request.
+        let before = self.presence(seat).load(Relaxed);
+        self.presence(seat).store(INSIDE, Relaxed);
+        // Pairs with the heavy fence in `steal_batch`: either the thief sees this thread inside,
+        // or this thread sees the thief's request.
         light_fence();
-        let open = self.load_claim(seat).0 as u8 == Access::Open as u8;
-        if !open {
+        if self.load_claim(seat).0 as u8 == before {
+            return true;
+        }
+        // Opaque, or the compiler moves this test onto the common path.
+        if opaque(before.into()) != INSIDE.into() {
             self.exit(seat);
         }
-        open
+        false
     }
 
+    /// Leaves a seat, or does so for a thread that died inside.
     #[inline(always)]
     pub(super) fn exit(&self, seat: Seat) {
-        // Release: passes the bins to a thief that sees 0.
-        self.busy(seat).store(0, Release);
+        // Release: passes the bins to a thief, through `is_busy`.
+        self.presence(seat).store(OUTSIDE, Release);
     }
 
     /// Runs `work` as a visible operation: in the caller's seat if possible, else counted.

@@ -108,9 +108,9 @@ impl<P: Platform> Core<P> {
         let own_spans = shape::own_spans(self.layout.units.len() as u32);
         let shards = if made.is_some_and(|made| made.load(Relaxed) < own_spans) { 1 } else { SHARDS };
         let found = match search {
-            Search::Index => {
-                (0..shards).find_map(|step| self.span_stack((home.shard + step) % SHARDS, order).pop()).map(Unit)
-            }
+            Search::Index => (0..shards)
+                .find_map(|step| self.span_stack((home.shard + step) % SHARDS, order).pop())
+                .map(Unit),
             Search::State => self
                 .occupied()
                 .find(|(_, header)| header.order() == order && header.count() > 0)

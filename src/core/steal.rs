@@ -61,12 +61,11 @@ impl<P: Platform> Core<P> {
     }
 
     /// Empties a seat that is still at `claim` and not busy. The caller is counted, and knows that
-    /// `busy` is current: it has fenced since it read `claim`, or the seat's thread is itself or dead.
+    /// the presence is current: it has fenced since it read `claim`, or the seat's thread is itself or dead.
     pub(super) fn seize(&self, thief: Process, seat: Seat, claim: Claim) -> bool {
         let held = claim.with(Access::Held, Some(thief));
-        // Acquire: pairs with the Release in `exit`.
         if !matches!(claim.access(), Access::Open | Access::Asked)
-            || self.busy(seat).load(Acquire) != 0
+            || self.is_busy(seat)
             || !self.swap_claim(seat, claim, held)
         {
             return false;

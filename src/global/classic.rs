@@ -2,17 +2,17 @@
 //! and [`shm_last_error`](super::shm_last_error); one that succeeds leaves both alone.
 
 use std::ffi::c_void;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::fs::{Mode, OFlags};
 
-use super::{HEAP, exclusively, install, report_error, report_error_text};
+use super::{exclusively, install, report_error, report_open_error, seated, uninstall};
 use crate::core::{Geometry, Layout};
 use crate::segment::{Found, HeapFile, keeping_errno};
-use crate::{Error, Heap, Offset, OpenError, Options};
+use crate::{Error, Heap, Offset, OpenError, Options, file_from_env};
 
 /// C's name for an [`Offset`].
 #[allow(non_camel_case_types)]
@@ -45,10 +45,6 @@ macro_rules! SHM_ADDR_TO_OFFT {
 /// Relaxed: the caller orders its own calls.
 static ANNOUNCED: AtomicUsize = AtomicUsize::new(0);
 
-fn file_from_env() -> Option<PathBuf> {
-    std::env::var_os("SHM_FILE").filter(|path| !path.is_empty()).map(PathBuf::from)
-}
-
 /// The geometry of the open heap, else of the one in `SHM_FILE`, else of a new one.
 fn expected_geometry() -> Result<Geometry, OpenError> {
     if let Some(heap) = Heap::global() {
@@ -64,7 +60,7 @@ fn expected_geometry() -> Result<Geometry, OpenError> {
 /// 0 if the settings are bad.
 fn size_from(size: impl FnOnce(Geometry) -> u64) -> usize {
     keeping_errno(expected_geometry)
-        .inspect_err(|error| report_error_text(error.errno(), &error.to_string()))
+        .inspect_err(|error| report_open_error(error, None))
         .map_or(0, |geometry| size(geometry) as usize)
 }
 
@@ -138,14 +134,7 @@ pub unsafe fn shm_init(address: *mut c_void, file: Option<&Path>) -> bool {
     let result = keeping_errno(|| {
         exclusively(|| Heap::global().map_or_else(|| open(path.as_deref()).map(install), Ok))
     });
-    match (&result, path) {
-        (Ok(_), _) => {}
-        (Err(error @ (OpenError::NoFile | OpenError::Setting { .. })), _) | (Err(error), None) => {
-            report_error_text(error.errno(), &error.to_string());
-        }
-        (Err(error), Some(path)) => report_error_text(error.errno(), &format!("{}: {error}", path.display())),
-    }
-    result.is_ok()
+    result.inspect_err(|error| report_open_error(error, path.as_deref())).is_ok()
 }
 
 /// Closes the process-wide heap, if it is open. Its file and its plain blocks stay.
@@ -153,15 +142,8 @@ pub unsafe fn shm_init(address: *mut c_void, file: Option<&Path>) -> bool {
 /// # Safety
 /// No thread uses that heap, a reference to it or a pointer into it, during or after this call.
 pub unsafe fn shm_deinit() {
-    keeping_errno(|| {
-        exclusively(|| {
-            // AcqRel: see `HEAP`.
-            if let Some(heap) = NonNull::new(HEAP.swap(null_mut(), AcqRel)) {
-                // SAFETY: `install` boxed it, and the caller vouches that nobody uses it.
-                drop(unsafe { Box::from_raw(heap.as_ptr()) });
-            }
-        });
-    });
+    // SAFETY: by this function's contract.
+    keeping_errno(|| exclusively(|| unsafe { uninstall() }));
 }
 
 /// Runs `call` on the process-wide heap, and reports its failure.
@@ -182,11 +164,12 @@ fn to_offset(pointer: *mut c_void) -> Offset {
 /// [`Heap::allocate`] on the process-wide heap, or [`SHM_NULL`].
 #[inline(always)]
 pub fn shm_malloc(size: usize) -> shm_offt {
-    Heap::global().and_then(|heap| heap.allocate_cached(size)).unwrap_or_else(|| shm_malloc_slowly(size))
+    seated().and_then(|seated| seated.allocate(size)).unwrap_or_else(|| shm_malloc_slowly(size))
 }
 
 // The slow halves are `extern "C"`, which cannot unwind, so that C's entry points reach them by a
 // jump and need no stack frame.
+#[cold]
 #[inline(never)]
 extern "C" fn shm_malloc_slowly(size: usize) -> shm_offt {
     with_heap(|heap| heap.allocate_plain(size)).unwrap_or_default()
@@ -227,7 +210,7 @@ pub unsafe fn shm_realloc(offset: shm_offt, size: usize) -> shm_offt {
 pub unsafe fn shm_free(offset: shm_offt) {
     // SAFETY: by this function's contract.
     unsafe {
-        if !Heap::global().is_some_and(|heap| heap.free_cached(offset)) {
+        if !seated().is_some_and(|seated| seated.free(offset)) {
             shm_free_slowly(offset);
         }
     }
@@ -235,6 +218,7 @@ pub unsafe fn shm_free(offset: shm_offt) {
 
 /// # Safety
 /// As for [`Heap::free`].
+#[cold]
 #[inline(never)]
 unsafe extern "C" fn shm_free_slowly(offset: shm_offt) {
     if !offset.is_null() {
@@ -251,10 +235,11 @@ pub fn shm_usable_size(offset: shm_offt) -> usize {
 /// [`shm_malloc`], as a pointer or null.
 #[inline(always)]
 pub fn ptr_malloc(size: usize) -> *mut c_void {
-    let cached = Heap::global().and_then(|heap| Some(heap.pointer(heap.allocate_cached(size)?)));
+    let cached = seated().and_then(|seated| Some(seated.heap.pointer(seated.allocate(size)?)));
     cached.map_or_else(|| ptr_malloc_slowly(size), <*mut u8>::cast)
 }
 
+#[cold]
 #[inline(never)]
 extern "C" fn ptr_malloc_slowly(size: usize) -> *mut c_void {
     with_heap(|heap| Ok(heap.pointer(heap.allocate_plain(size)?).cast())).unwrap_or(null_mut())
@@ -282,7 +267,7 @@ pub unsafe fn ptr_realloc(pointer: *mut c_void, size: usize) -> *mut c_void {
 pub unsafe fn ptr_free(pointer: *mut c_void) {
     // SAFETY: by this function's contract. The fast path refuses null, which is outside the heap.
     unsafe {
-        if !Heap::global().is_some_and(|heap| heap.free_cached(heap.offset_of(pointer))) {
+        if !seated().is_some_and(|seated| seated.free(seated.heap.offset_of(pointer))) {
             ptr_free_slowly(pointer);
         }
     }
@@ -290,6 +275,7 @@ pub unsafe fn ptr_free(pointer: *mut c_void) {
 
 /// # Safety
 /// As for [`Heap::free`].
+#[cold]
 #[inline(never)]
 unsafe extern "C" fn ptr_free_slowly(pointer: *mut c_void) {
     // SAFETY: by this function's contract.

@@ -2,10 +2,11 @@
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_char};
+use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::Error;
 use crate::segment::{ThreadTable, set_errno};
+use crate::{Error, OpenError};
 
 /// Per thread, the address of its message.
 static MESSAGES: ThreadTable = ThreadTable::new();
@@ -37,6 +38,16 @@ fn record(errno: i32, message: *const c_char) {
 #[cold]
 pub fn report_error(error: Error) {
     record(error.errno(), error.message().as_ptr());
+}
+
+/// As [`report_error`], for a failure to open `path`. It is not safe in a signal handler.
+#[cold]
+pub fn report_open_error(error: &OpenError, path: Option<&Path>) {
+    let text = match (error, path) {
+        (OpenError::NoFile | OpenError::Setting { .. }, _) | (_, None) => error.to_string(),
+        (_, Some(path)) => format!("{}: {error}", path.display()),
+    };
+    report_error_text(error.errno(), &text);
 }
 
 /// As [`report_error`], with any `errno` and text. It is not safe in a signal handler.

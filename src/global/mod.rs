@@ -3,17 +3,32 @@
 pub mod classic;
 mod last_error;
 
-use std::ptr::null_mut;
+use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU32};
 use std::time::Duration;
 
-pub use last_error::{last_error_ptr, report_error, report_error_text, shm_last_error};
+pub use last_error::{last_error_ptr, report_error, report_error_text, report_open_error, shm_last_error};
 
+use crate::heap::Seated;
+use crate::segment::ThreadTable;
 use crate::{Heap, OpenError};
 
 /// From `Box::into_raw`, or null. Stores are Release and loads Acquire, to publish the heap.
 static HEAP: AtomicPtr<Heap> = AtomicPtr::new(null_mut());
+
+static NO_THREADS: ThreadTable = ThreadTable::new();
+
+/// The thread table of `HEAP`, or an empty one. Never null, which spares the fast paths a test.
+/// It is set after `HEAP` and reset before it, with the same orderings.
+static THREADS: AtomicPtr<ThreadTable> = AtomicPtr::new((&raw const NO_THREADS).cast_mut());
+
+/// The process-wide heap, if the calling thread has a seat in it.
+#[inline(always)]
+fn seated() -> Option<Seated<'static>> {
+    // SAFETY: both live as in `install`, and a table with entries is that of `HEAP`.
+    unsafe { Seated::find(&*THREADS.load(Acquire), || Heap::global().unwrap_unchecked()) }
+}
 
 /// Runs `work` while no other thread is opening or closing the process-wide heap.
 ///
@@ -35,7 +50,21 @@ fn install(heap: Heap) -> &'static Heap {
     let heap = Box::into_raw(Box::new(heap));
     HEAP.store(heap, Release);
     // SAFETY: the box lives until `shm_deinit`, whose caller vouches that it is no longer in use.
-    unsafe { &*heap }
+    let heap = unsafe { &*heap };
+    THREADS.store(std::ptr::from_ref(heap.threads()).cast_mut(), Release);
+    heap
+}
+
+/// The caller is in `exclusively`.
+///
+/// # Safety
+/// Nobody uses the process-wide heap during or after this call.
+unsafe fn uninstall() {
+    THREADS.store((&raw const NO_THREADS).cast_mut(), Release);
+    if let Some(heap) = NonNull::new(HEAP.swap(null_mut(), Acquire)) {
+        // SAFETY: `install` boxed it, and the caller vouches that nobody uses it.
+        drop(unsafe { Box::from_raw(heap.as_ptr()) });
+    }
 }
 
 impl Heap {

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use super::Heap;
+use crate::Offset;
 use crate::core::{Caller, Error, Patience, Process, Seat};
 use crate::segment::{Lifeline, Segment, ThreadTable, Zeroable};
 use crate::sync::Place;
@@ -32,12 +33,49 @@ pub struct Attachment {
 // SAFETY: every field is made of atomic integers, for which zero is valid.
 unsafe impl Zeroable for Attachment {}
 
-impl Heap {
+/// A heap and the calling thread's seat in it: all that the fast paths need.
+#[derive(Clone, Copy)]
+pub struct Seated<'a> {
+    pub heap: &'a Heap,
+    seat: Seat,
+}
+
+impl<'a> Seated<'a> {
     /// The calling thread's seat, if it can be found in a few instructions.
+    ///
+    /// # Safety
+    /// `threads` is empty, or is the table of the heap that `heap` returns.
     #[inline(always)]
-    pub(super) fn quick_seat(&self) -> Option<Seat> {
-        // SAFETY: `seat` publishes only entries that hold a seat of this heap.
-        self.attachment.threads.quick().map(|bits| unsafe { Seat::from_place(Place::from_bits(bits)) })
+    pub unsafe fn find(threads: &ThreadTable, heap: impl FnOnce() -> &'a Heap) -> Option<Self> {
+        let bits = threads.quick()?;
+        // SAFETY: `Heap::seat` publishes only entries that hold the thread's seat in that heap.
+        let seat = unsafe { Seat::from_place(Place::from_bits(bits)) };
+        Some(Self { heap: heap(), seat })
+    }
+
+    #[inline(always)]
+    pub fn allocate(self, size: usize) -> Option<Offset> {
+        self.heap.core.allocate_cached(self.seat, size as u64).map(Offset::new)
+    }
+
+    /// # Safety
+    /// As for [`Heap::free`].
+    #[inline(always)]
+    pub unsafe fn free(self, offset: Offset) -> bool {
+        self.heap.core.free_cached(self.seat, offset.get())
+    }
+}
+
+impl Heap {
+    #[inline(always)]
+    pub(crate) fn threads(&self) -> &ThreadTable {
+        &self.attachment.threads
+    }
+
+    #[inline(always)]
+    pub(super) fn seated(&self) -> Option<Seated<'_>> {
+        // SAFETY: the table is this heap's.
+        unsafe { Seated::find(self.threads(), || self) }
     }
 
     /// The calling process and thread, joined and seated if need be.
@@ -48,7 +86,7 @@ impl Heap {
 
     /// As `caller`, for work that would only give a new seat back.
     pub(super) fn visitor(&self) -> Result<Caller, Error> {
-        Ok(Caller { process: self.process()?, seat: self.quick_seat() })
+        Ok(Caller { process: self.process()?, seat: self.seated().map(|seated| seated.seat) })
     }
 
     fn joined(&self) -> Option<Process> {

@@ -9,13 +9,7 @@ impl Heap {
     /// power of two, and its offset is a multiple of that. Size 0 gives the smallest block.
     #[inline(always)]
     pub fn allocate(&self, size: usize) -> Result<Offset, Error> {
-        self.allocate_cached(size).map_or_else(|| self.allocate_plain(size), Ok)
-    }
-
-    /// The fast path alone, for callers that keep everything else out of line.
-    #[inline(always)]
-    pub(crate) fn allocate_cached(&self, size: usize) -> Option<Offset> {
-        self.core.allocate_cached(self.quick_seat()?, size as u64).map(Offset::new)
+        self.seated().and_then(|seated| seated.allocate(size)).map_or_else(|| self.allocate_plain(size), Ok)
     }
 
     #[inline(never)]
@@ -39,7 +33,7 @@ impl Heap {
     /// ```
     #[inline]
     pub fn allocate_zeroed(&self, size: usize) -> Result<Offset, Error> {
-        let Some(offset) = self.allocate_cached(size) else {
+        let Some(offset) = self.seated().and_then(|seated| seated.allocate(size)) else {
             return self.request(Request { zeroed: true, ..Request::plain(size as u64) });
         };
         // SAFETY: the block is new, backed, and at least `size` bytes long.
@@ -104,16 +98,13 @@ impl Heap {
     #[inline(always)]
     pub unsafe fn free(&self, offset: Offset) -> Result<(), Error> {
         // SAFETY: by this function's contract.
-        unsafe { if self.free_cached(offset) { Ok(()) } else { self.free_slowly(offset) } }
-    }
-
-    /// The fast path alone, for callers that keep everything else out of line.
-    ///
-    /// # Safety
-    /// As for [`free`](Self::free).
-    #[inline(always)]
-    pub(crate) unsafe fn free_cached(&self, offset: Offset) -> bool {
-        self.quick_seat().is_some_and(|seat| self.core.free_cached(seat, offset.get()))
+        unsafe {
+            if self.seated().is_some_and(|seated| seated.free(offset)) {
+                Ok(())
+            } else {
+                self.free_slowly(offset)
+            }
+        }
     }
 
     /// # Safety

@@ -3,6 +3,7 @@
 mod attachment;
 mod blocks;
 mod care;
+mod latency;
 mod open;
 mod options;
 
@@ -16,6 +17,7 @@ use crate::Offset;
 use crate::core::{Core, Geometry};
 use crate::segment::{ForkWiped, Segment};
 use attachment::Attachment;
+pub(crate) use attachment::Seated;
 
 /// A heap that any number of threads and processes use at once.
 ///

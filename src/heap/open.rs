@@ -241,6 +241,7 @@ impl Options {
         if heap.writable {
             heap.settle_in(sealed)?;
         }
+        heap.apply_latency_options(self)?;
         Ok(heap)
     }
 }

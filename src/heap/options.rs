@@ -66,6 +66,10 @@ pub struct Options {
     pub(super) read_only: bool,
     pub(super) address: Address,
     pub(super) recorded_address: bool,
+    pub(super) prefault: bool,
+    pub(super) lock: bool,
+    pub(super) huge_pages: bool,
+    pub(super) exclude_from_dumps: bool,
 }
 
 impl Default for Options {
@@ -86,6 +90,10 @@ impl Options {
             read_only: false,
             address: Address::Any,
             recorded_address: false,
+            prefault: false,
+            lock: false,
+            huge_pages: false,
+            exclude_from_dumps: false,
         }
     }
 
@@ -169,6 +177,32 @@ impl Options {
     /// [`address`](Self::address) then applies to a new heap only.
     pub fn recorded_address(&mut self, recorded: bool) -> &mut Self {
         self.recorded_address = recorded;
+        self
+    }
+
+    /// Reserves and faults in the whole heap while opening, metadata included, which takes about
+    /// 1.25 times its size. No allocation that succeeds in this process then makes a system call,
+    /// and nobody can trim the heap while it is open here. A forked child takes its faults anew.
+    pub fn prefault(&mut self, prefault: bool) -> &mut Self {
+        self.prefault = prefault;
+        self
+    }
+
+    /// Prefaults the heap and locks it in memory, so that its pages are never swapped out.
+    pub fn lock(&mut self, lock: bool) -> &mut Self {
+        self.lock = lock;
+        self
+    }
+
+    /// Prefaults the heap onto transparent huge pages, or fails and says why that cannot be done.
+    pub fn huge_pages(&mut self, huge_pages: bool) -> &mut Self {
+        self.huge_pages = huge_pages;
+        self
+    }
+
+    /// Leaves the heap out of this process's core dumps.
+    pub fn exclude_from_dumps(&mut self, exclude: bool) -> &mut Self {
+        self.exclude_from_dumps = exclude;
         self
     }
 

@@ -170,6 +170,32 @@ impl Mapping {
         unsafe { self.advise(range, Advice::LinuxPopulateWrite) }
     }
 
+    /// As `populate`, for a range that is backed, on any kernel.
+    pub fn prefault(&self, range: Range<u64>) -> Result<()> {
+        let (start, len) = self.pages(range.clone());
+        match self.populate(range) {
+            Err(Errno::INVAL) => (0..len).step_by(self.page as usize).for_each(|at| {
+                // SAFETY: an aligned word inside the mapping. Exchanging it for itself is a write
+                // that changes nothing, whoever else is writing.
+                let word = unsafe { AtomicU64::from_ptr(start.byte_add(at).cast()) };
+                let _ = word.fetch_update(Relaxed, Relaxed, |value| Some(std::hint::black_box(value)));
+            }),
+            result => return result,
+        }
+        Ok(())
+    }
+
+    pub fn lock(&self, range: Range<u64>) -> Result<()> {
+        let (start, len) = self.pages(range);
+        // SAFETY: inside the mapping.
+        unsafe { mm::mlock(start, len) }
+    }
+
+    pub fn exclude_from_dumps(&self) -> Result<()> {
+        // SAFETY: the contents stay.
+        unsafe { self.advise(0..u64::MAX, Advice::LinuxDontDump) }
+    }
+
     /// Stops read-ahead, whose large folios make one store need disk space for its neighbours too.
     pub fn fault_singly(&self) {
         // SAFETY: the contents stay.

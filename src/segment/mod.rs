@@ -4,6 +4,7 @@
 //! What the core calls through [`Platform`] is async-signal-safe and leaves `errno` alone.
 
 mod file;
+pub mod huge;
 mod liveness;
 mod mapping;
 mod signature;
@@ -142,6 +143,12 @@ impl Platform for Segment {
         }
         attempt <= ATTEMPTS
     }
+}
+
+/// The machine's memory and swap, in bytes.
+pub fn machine_memory() -> u64 {
+    let machine = rustix::system::sysinfo();
+    (machine.totalram + machine.totalswap).saturating_mul(machine.mem_unit.into())
 }
 
 /// Runs code that calls into libc, and puts `errno` back.

@@ -51,7 +51,10 @@ pub struct Entry<'a> {
 
 impl ThreadTable {
     pub const fn new() -> Self {
-        Self { keys: [const { AtomicUsize::new(0) }; ENTRIES], values: [const { AtomicU64::new(0) }; ENTRIES] }
+        Self {
+            keys: [const { AtomicUsize::new(0) }; ENTRIES],
+            values: [const { AtomicU64::new(0) }; ENTRIES],
+        }
     }
 
     #[inline(always)]
@@ -72,7 +75,10 @@ impl ThreadTable {
         let own = thread_key() | 1;
         let home = Self::home(own & !1);
         let is_own = |&index: &usize| match self.keys[index].load(Relaxed) {
-            0 => self.keys[index].compare_exchange(0, own, Relaxed, Relaxed).err().is_none_or(|key| key | 1 == own),
+            0 => self.keys[index]
+                .compare_exchange(0, own, Relaxed, Relaxed)
+                .err()
+                .is_none_or(|key| key | 1 == own),
             key => key | 1 == own,
         };
         let index = (home..home + PROBES).map(|index| index % ENTRIES).find(is_own)?;

@@ -1,0 +1,9 @@
+$(eval $(call library,shm_alloc,1,shm-alloc-capi,capi))
+$(eval $(call part,shm_alloc,$(DIST)/libshm_alloc.a $(DIST)/libshm_alloc.so))
+install-core: install-shm_alloc
+
+define shm_alloc.files
+$(call library_files,shm_alloc,1)
+$(call copy,include/shm_alloc.h,$(INCLUDEDIR)/shm_alloc.h)
+$(call pkg_config_file,shm_alloc,A lock-free heap in shared memory)
+endef

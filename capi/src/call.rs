@@ -1,0 +1,43 @@
+//! What every entry point needs: the process-wide heap, C's way to fail, and C's argument types.
+
+use std::ffi::{CStr, OsStr, c_char};
+use std::fmt::Display;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use shm_alloc::ffi::{report_error, report_error_text};
+use shm_alloc::{Error, Heap};
+
+/// Runs `call` on the process-wide heap, and reports its failure.
+pub fn with_heap<T>(call: impl FnOnce(&'static Heap) -> Result<T, Error>) -> Option<T> {
+    Heap::global().ok_or(Error::NotInitialized).and_then(call).map_err(report_error).ok()
+}
+
+/// Reports a failure, and gives C's false.
+pub fn fail(errno: i32, cause: impl Display) -> bool {
+    report_error_text(errno, &cause.to_string());
+    false
+}
+
+/// # Safety
+/// `path` is null or a C string that outlives `'a`.
+pub unsafe fn to_path<'a>(path: *const c_char) -> Option<&'a Path> {
+    // SAFETY: by this function's contract.
+    (!path.is_null()).then(|| Path::new(OsStr::from_bytes(unsafe { CStr::from_ptr(path) }.to_bytes())))
+}
+
+/// Fills the caller's struct of `size` bytes, which an older or newer header may have declared
+/// shorter or longer than `T`. Fields that this version does not know become zero.
+///
+/// # Safety
+/// `out` is null or points to `size` writable bytes, and `T` has no padding.
+pub unsafe fn fill<T>(out: *mut T, size: usize, value: &T) {
+    if !out.is_null() {
+        // SAFETY: by this function's contract, and no more is read than `value` has.
+        unsafe {
+            out.cast::<u8>().write_bytes(0, size);
+            out.cast::<u8>()
+                .copy_from_nonoverlapping(std::ptr::from_ref(value).cast(), size.min(size_of::<T>()));
+        }
+    }
+}

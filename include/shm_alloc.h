@@ -1,0 +1,180 @@
+/* shm_alloc: one heap in a mapped file, shared by many threads and processes.
+ * SPDX-License-Identifier: MIT OR Apache-2.0
+ *
+ * A call that fails returns SHM_NULL, NULL, 0, -1 or false, and sets errno and shm_last_error().
+ * The manual is shm_alloc(3). Link with -lshm_alloc, or ask pkg-config for shm_alloc.
+ */
+#ifndef SHM_ALLOC_H
+#define SHM_ALLOC_H
+
+/* Programs rely on getting these through this header. */
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <stdio.h>
+#if !defined(__cplusplus) && !defined(__STDC_NO_ATOMICS__)
+#include <stdatomic.h>
+#endif
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* A block's distance from get_shm_user_base(). It means the same in every process, and
+ * _Atomic(shm_offt) is lock-free. */
+typedef unsigned long shm_offt;
+#define PRIu_shm_offt "lu"
+
+/* The offset of no block. A store through it faults. */
+#define SHM_NULL 0UL
+
+#define SHM_OFFT_TO_ADDR(offset) ((void *)((uint8_t *)get_shm_user_base() + (offset)))
+#define SHM_ADDR_TO_OFFT(address) ((shm_offt)((uintptr_t)(address) - (uintptr_t)get_shm_user_base()))
+
+/* ---- Opening and closing ---- */
+
+/* Opens or creates the heap in `file`, or in $SHM_FILE if that is NULL. An `address` that is not
+ * NULL has the meaning of MAP_FIXED for get_mapping_size_needed_by_shm() bytes. If the heap is open
+ * already, it returns true. */
+bool shm_init(void *address, const char *file);
+
+/* Detaches and frees this process's owned blocks. The file and all other blocks stay. No other
+ * thread may be using the heap. */
+void shm_deinit(void);
+
+/* The address of offset 0, or NULL before shm_init. */
+void *get_shm_user_base(void);
+
+/* These four work before shm_init too. */
+size_t get_mapping_size_needed_by_shm(void);
+size_t get_shm_max_allocatable_size(void);
+size_t get_shm_min_allocatable_size(void);
+size_t get_sizeof_block_header(void);
+
+/* The cause of this thread's last failure, or "". Valid until its next failure. */
+const char *shm_last_error(void);
+
+enum {
+    SHM_BACKING_PATH = 0,      /* the file `path`, or $SHM_FILE */
+    SHM_BACKING_FD = 1,        /* the open file or memfd `fd`, which stays the caller's */
+    SHM_BACKING_ANONYMOUS = 2, /* no name; shared across fork and through shm_get_fd */
+    SHM_BACKING_PRIVATE = 3,   /* no name; a forked child gets a copy */
+    SHM_BACKING_MEMORY = 4     /* `size` bytes of the caller's at `address`: zeros, or a heap */
+};
+
+enum {
+    SHM_OPT_CREATE_NEW = 1 << 0,       /* fail if the heap exists */
+    SHM_OPT_OPEN_EXISTING = 1 << 1,    /* fail if it does not */
+    SHM_OPT_READ_ONLY = 1 << 2,        /* never write to it */
+    SHM_OPT_RECORDED_ADDRESS = 1 << 3, /* map it where its creator did */
+    SHM_OPT_PREFAULT = 1 << 4,         /* reserve and fault in all of it now */
+    SHM_OPT_LOCK = 1 << 5,             /* prefault, and lock it in memory */
+    SHM_OPT_HUGE_PAGES = 1 << 6,       /* prefault onto huge pages, or fail */
+    SHM_OPT_NO_DUMP = 1 << 7           /* leave it out of core dumps */
+};
+
+/* Start from all zeros. A setting left at zero comes from the environment, as for shm_init. */
+struct shm_options {
+    uint32_t backing; /* SHM_BACKING_* */
+    uint32_t flags;   /* SHM_OPT_* */
+    const char *path;
+    void *address; /* unlike shm_init's, the range must be vacant */
+    uint64_t size;
+    uint64_t min_alloc;
+    uint64_t max_alloc;
+    uint32_t mode;
+    int fd;
+};
+
+/* As shm_init, but it fails if the heap is open already. Here and below, `size` is the sizeof of
+ * the struct, which lets later versions add fields. */
+bool shm_init_with(const struct shm_options *options, size_t size);
+
+/* Whether opening created the heap. */
+bool shm_was_created(void);
+
+/* The heap's descriptor, to pass to another process. Do not close it. */
+int shm_get_fd(void);
+
+/* Removes a heap's file (NULL: $SHM_FILE). It refuses any other file and, without `force`, a heap
+ * that is in use. */
+bool shm_remove(const char *file, bool force);
+
+/* ---- Blocks. These never wait, and are safe in signal handlers and after fork. ---- */
+
+shm_offt shm_malloc(size_t size);
+shm_offt shm_calloc(size_t count, size_t size);
+shm_offt shm_aligned_alloc(size_t alignment, size_t size);
+
+/* On failure the block is unchanged. SHM_NULL allocates; size 0 frees. */
+shm_offt shm_realloc(shm_offt offset, size_t size);
+
+/* SHM_NULL is ignored. A freed, interior or foreign offset sets errno to EINVAL and harms nothing. */
+void shm_free(shm_offt offset);
+
+/* The bytes of a live block that may be used. */
+size_t shm_usable_size(shm_offt offset);
+
+void *ptr_malloc(size_t size);
+void *ptr_calloc(size_t count, size_t size);
+void *ptr_realloc(void *pointer, size_t size);
+void ptr_free(void *pointer);
+
+/* An owned block is freed once its process has died or called shm_deinit. shm_adopt makes the
+ * caller the owner of a live block that it may free; shm_disown makes its block plain again. */
+shm_offt shm_malloc_owned(size_t size);
+bool shm_adopt(shm_offt offset);
+bool shm_disown(shm_offt offset);
+
+/* ---- Looking after the heap. These are not for signal handlers. ---- */
+
+struct shm_heap_stats {
+    uint64_t capacity; /* the size asked for at creation */
+    uint64_t live_blocks;
+    uint64_t live_bytes;
+    uint64_t free_bytes;
+    uint64_t lost_bytes; /* in the hands of killed processes, until recovery */
+    uint64_t resident_bytes;
+    uint64_t largest_free_block;
+    uint64_t attached_processes;
+    uint64_t live_by_order[64]; /* index k counts the blocks of 2^k bytes */
+    uint64_t free_by_order[64];
+};
+
+/* Exact when the heap is quiet. */
+bool shm_get_stats(struct shm_heap_stats *stats, size_t size);
+
+/* Verifies the heap. If it is damaged, errno is EUCLEAN and shm_last_error names the first fault. */
+bool shm_check(void);
+
+struct shm_block {
+    shm_offt offset;
+    size_t size;   /* the power of two that it takes */
+    int64_t owner; /* a pid, or -1 for a plain block */
+};
+
+/* Calls `visit` for each live block in address order, until it returns nonzero. */
+bool shm_walk(int (*visit)(const struct shm_block *block, void *context), void *context);
+
+struct shm_recovery {
+    uint64_t processes;    /* dead ones that were cleaned up after */
+    uint64_t owned_blocks; /* theirs, now free */
+    uint64_t owned_bytes;
+    uint64_t lost_bytes; /* regained from calls that a kill cut short */
+    uint64_t complete;   /* 1 if nothing remains lost */
+};
+
+/* Brings back what dead processes held, while the others keep running. `report` may be NULL. */
+bool shm_recover(struct shm_recovery *report, size_t size);
+
+/* Returns free pages to the system. `released` may be NULL. */
+bool shm_trim(size_t *released);
+
+/* Writes the heap to its disk and waits. */
+bool shm_flush(void);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,62 @@
+//! Paying for memory when a heap is opened, so that no allocation pays later.
+
+use super::{Heap, Options};
+use crate::Error;
+use crate::core::{Patience, Platform};
+use crate::error::OpenError;
+use crate::segment::{huge, machine_memory};
+
+impl Heap {
+    pub(super) fn apply_latency_options(&self, options: &Options) -> Result<(), OpenError> {
+        let mapping = &self.segment().mapping;
+        if options.exclude_from_dumps {
+            mapping.exclude_from_dumps().map_err(OpenError::system("leave the heap out of core dumps"))?;
+        }
+        if !(options.prefault || options.lock || options.huge_pages) {
+            return Ok(());
+        }
+        let layout = self.core.layout();
+        let data = layout.data_of(layout.units.clone());
+        if options.huge_pages {
+            huge::request(mapping, data.clone())?;
+        }
+        self.reserve_for_good()?;
+        for range in self.core.everything() {
+            mapping.prefault(range.clone()).map_err(OpenError::system("prefault the heap"))?;
+            if options.lock {
+                mapping
+                    .lock(range)
+                    .map_err(OpenError::system("lock the heap in memory (see RLIMIT_MEMLOCK)"))?;
+            }
+        }
+        if options.huge_pages {
+            huge::confirm(mapping, data)?;
+        }
+        Ok(())
+    }
+
+    /// Reserves the whole heap and stops everyone from trimming it.
+    fn reserve_for_good(&self) -> Result<(), OpenError> {
+        let (segment, process) = (self.segment(), self.process()?);
+        let total: u64 = self.core.everything().map(|range| range.end - range.start).sum();
+        let resident = segment.file().and_then(|file| file.resident_bytes()).unwrap_or(0);
+        if total > machine_memory() {
+            return Err(OpenError::system("prefault a heap that is larger than the machine's memory")(
+                rustix::io::Errno::NOMEM,
+            ));
+        }
+        if !segment.has_room(total.saturating_sub(resident)) {
+            return Err(Error::NoSpace.into());
+        }
+        // A trimmer that missed the ban is in an operation. If it is stopped there, it may still
+        // punch a hole, so allocations keep reserving for themselves.
+        let safe = segment
+            .file()
+            .is_none_or(|file| file.forbid_trimming() && self.core.grace(process, Patience::Some));
+        self.core.back_everything()?;
+        if safe {
+            segment.pin();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,42 @@
+//! What the workspace's tests share: scratch folders, child processes and C programs.
+
+mod child;
+mod program;
+
+use std::io::Write;
+use std::path::Path;
+
+pub use child::Child;
+pub use fastrand::Rng;
+pub use program::{Program, installed, run};
+pub use tempfile::TempDir;
+
+/// The root of the workspace.
+pub fn root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// A folder on disk that is removed when dropped.
+pub fn scratch() -> TempDir {
+    TempDir::with_prefix("shm-alloc-").unwrap()
+}
+
+/// As [`scratch`], in memory if the machine has a roomy `/dev/shm`.
+pub fn memory_scratch() -> TempDir {
+    // SAFETY: all zeros is a valid `statvfs`, and the path is a C string.
+    let room = unsafe {
+        let mut stat: libc::statvfs = std::mem::zeroed();
+        libc::statvfs(c"/dev/shm".as_ptr(), &raw mut stat);
+        stat.f_bavail * stat.f_frsize
+    };
+    (room >= 2 << 30)
+        .then(|| TempDir::with_prefix_in("shm-alloc-", "/dev/shm").ok())
+        .flatten()
+        .unwrap_or_else(scratch)
+}
+
+/// Says that a test did not run, past the harness's capture of output.
+pub fn skip(reason: &str) {
+    let test = std::thread::current().name().unwrap_or("a test").to_owned();
+    writeln!(std::io::stderr(), "SKIPPED {test}: {reason}").unwrap();
+}
