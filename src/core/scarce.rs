@@ -74,8 +74,6 @@ impl<P: Platform> Core<P> {
         request: &Request,
         mut error: Error,
     ) -> Result<u64, Error> {
-        // One block, not a binful: others are short too.
-        let unseated = Caller { seat: None, ..caller };
         // Relaxed: private, and compared with the shared epoch before it counts.
         let barren = &self.barren[order as usize % 64];
         let mut trimmed = false;
@@ -93,7 +91,7 @@ impl<P: Platform> Core<P> {
                         trimmed = true;
                     }
                 }
-                match self.attempt(unseated, order, request, search) {
+                match self.attempt(caller, order, request, search) {
                     Err(again @ (Error::OutOfMemory | Error::NoSpace)) => error = again,
                     result => return result,
                 }

@@ -104,13 +104,14 @@ impl<P: Platform> Core<P> {
     }
 
     fn find_span(&self, home: Home, order: u32, search: Search) -> Result<Unit, Error> {
+        let listed = |shards: u32| {
+            (0..shards).find_map(|step| self.span_stack((home.shard + step) % SHARDS, order).pop()).map(Unit)
+        };
         let made = home.seat.map(|seat| self.spans_made(seat));
         let own_spans = shape::own_spans(self.layout.units.len() as u32);
-        let shards = if made.is_some_and(|made| made.load(Relaxed) < own_spans) { 1 } else { SHARDS };
         let found = match search {
-            Search::Index => (0..shards)
-                .find_map(|step| self.span_stack((home.shard + step) % SHARDS, order).pop())
-                .map(Unit),
+            Search::Index if made.is_some_and(|made| made.load(Relaxed) < own_spans) => listed(1),
+            Search::Index => listed(SHARDS),
             Search::State => self
                 .occupied()
                 .find(|(_, header)| header.order() == order && header.count() > 0)
@@ -119,11 +120,11 @@ impl<P: Platform> Core<P> {
         if let Some(unit) = found {
             return Ok(unit);
         }
-        let unit = self.create_span(home, order, search)?;
-        if let Some(made) = made {
+        let created = self.create_span(home, order, search);
+        if let (Some(made), Ok(_)) = (made, created) {
             made.store(made.load(Relaxed).saturating_add(1).min(own_spans), Relaxed);
         }
-        Ok(unit)
+        created.or_else(|error| listed(SHARDS).ok_or(error))
     }
 
     fn create_span(&self, home: Home, order: u32, search: Search) -> Result<Unit, Error> {
