@@ -5,5 +5,6 @@ install-core: install-shm_alloc
 define shm_alloc.files
 $(call library_files,shm_alloc,1)
 $(call copy,include/shm_alloc.h,$(INCLUDEDIR)/shm_alloc.h)
+$(call copy,include/shm_alloc.hpp,$(INCLUDEDIR)/shm_alloc.hpp)
 $(call pkg_config_file,shm_alloc,A lock-free heap in shared memory)
 endef

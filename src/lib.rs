@@ -16,7 +16,11 @@
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("shm_alloc needs 64-bit Linux");
 
+#[cfg(feature = "allocator-api2")]
+mod containers;
 mod core;
+#[cfg(feature = "crossbeam-epoch")]
+mod deferred;
 mod error;
 mod global;
 mod heap;
@@ -27,6 +31,10 @@ mod shape;
 mod sync;
 
 pub use crate::core::{Area, Block, Damage, Error, OrderStats, ProcessStats, Recovery, Stats};
+#[cfg(feature = "allocator-api2")]
+pub use containers::GlobalHeap;
+#[cfg(feature = "crossbeam-epoch")]
+pub use deferred::DeferredFree;
 pub use error::OpenError;
 pub use global::classic::*;
 pub use global::shm_last_error;
