@@ -1,0 +1,7 @@
+//! What the shipped core runs on in the models and the crash-point tests. Each of the two crates
+//! supplies a `machine` module, which carries out the accesses.
+
+pub mod memory;
+pub mod shape;
+pub mod sync;
+pub mod trap;

@@ -1,0 +1,183 @@
+//! The interface of `src/sync.rs`, with every access sent through the crate's `machine`.
+
+use std::cell::UnsafeCell;
+use std::ptr::NonNull;
+pub use std::sync::atomic::Ordering;
+
+use super::memory::Memory;
+use super::trap;
+use crate::machine;
+pub use crate::machine::fence;
+
+/// As strong as the heavy fence that it pairs with makes it.
+pub fn light_fence() {
+    fence(Ordering::SeqCst);
+}
+
+pub fn opaque(value: usize) -> usize {
+    value
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Op {
+    Load,
+    Store(u64),
+    Swap(u64),
+    Add(u64),
+    Sub(u64),
+    And(u64),
+    Or(u64),
+    Xor(u64),
+    Max(u64),
+    Exchange { old: u64, new: u64, failure: Ordering },
+}
+
+impl Op {
+    /// What it writes over `seen`, if anything.
+    fn result(self, seen: u64) -> Option<u64> {
+        match self {
+            Self::Load => None,
+            Self::Store(value) | Self::Swap(value) => Some(value),
+            Self::Add(value) => Some(seen.wrapping_add(value)),
+            Self::Sub(value) => Some(seen.wrapping_sub(value)),
+            Self::And(value) => Some(seen & value),
+            Self::Or(value) => Some(seen | value),
+            Self::Xor(value) => Some(seen ^ value),
+            Self::Max(value) => Some(seen.max(value)),
+            Self::Exchange { old, new, .. } => (seen == old).then_some(new),
+        }
+    }
+}
+
+/// Applies `op` to the `size` bytes at `address`, and returns what it saw there.
+fn access(address: usize, size: u64, op: Op, order: Ordering) -> u64 {
+    if !matches!(op, Op::Load) {
+        trap::before_write();
+    }
+    let at = Memory::with_current(|memory| memory.position(address));
+    let modelled = machine::access(at, size, op, order);
+    Memory::with_current(|memory| {
+        memory.require_backed(at..at + size);
+        let seen = modelled.unwrap_or_else(|| memory.get(at, size));
+        if let Some(value) = op.result(seen) {
+            memory.set(at, size, value);
+        }
+        seen
+    })
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place(NonNull<u8>);
+
+pub struct Region {
+    start: Place,
+    len: u64,
+}
+
+macro_rules! updates {
+    ($int:ident: $($name:ident $op:ident),*) => {$(
+        pub fn $name(&self, value: $int, order: Ordering) -> $int {
+            self.apply(Op::$op(value.into()), order)
+        }
+    )*};
+}
+
+macro_rules! atomics {
+    ($($int:ident: $atomic:ident;)*) => {$(
+        #[repr(transparent)]
+        pub struct $atomic(UnsafeCell<$int>);
+
+        impl $atomic {
+            fn apply(&self, op: Op, order: Ordering) -> $int {
+                access(self.0.get().addr(), size_of::<$int>() as u64, op, order) as $int
+            }
+
+            pub fn load(&self, order: Ordering) -> $int {
+                self.apply(Op::Load, order)
+            }
+
+            pub fn store(&self, value: $int, order: Ordering) {
+                self.apply(Op::Store(value.into()), order);
+            }
+
+            updates!($int: swap Swap, fetch_add Add, fetch_sub Sub, fetch_and And, fetch_or Or);
+            updates!($int: fetch_xor Xor, fetch_max Max);
+
+            pub fn compare_exchange(
+                &self,
+                old: $int,
+                new: $int,
+                success: Ordering,
+                failure: Ordering,
+            ) -> Result<$int, $int> {
+                let seen = self.apply(Op::Exchange { old: old.into(), new: new.into(), failure }, success);
+                if seen == old { Ok(seen) } else { Err(seen) }
+            }
+
+            pub fn fetch_update(
+                &self,
+                success: Ordering,
+                failure: Ordering,
+                mut change: impl FnMut($int) -> Option<$int>,
+            ) -> Result<$int, $int> {
+                let mut old = self.load(failure);
+                loop {
+                    match self.compare_exchange(old, change(old).ok_or(old)?, success, failure) {
+                        Ok(old) => return Ok(old),
+                        Err(seen) => old = seen,
+                    }
+                }
+            }
+        }
+
+        impl Place {
+            /// # Safety
+            /// That is inside the region and aligned for the type, and the region outlives `'a`.
+            pub unsafe fn $int<'a>(self, distance: u64) -> &'a $atomic {
+                // SAFETY: by this function's contract.
+                unsafe { self.ahead(distance).0.cast().as_ref() }
+            }
+        }
+
+        impl Region {
+            pub fn $int(&self, at: u64) -> &$atomic {
+                assert!(at.is_multiple_of(size_of::<$int>() as u64), "position {at} is not aligned");
+                // SAFETY: aligned, and `place` tests the bound.
+                unsafe { self.place(at).$int(0) }
+            }
+        }
+    )*};
+}
+
+atomics! {
+    u8: AtomicU8;
+    u16: AtomicU16;
+    u32: AtomicU32;
+    u64: AtomicU64;
+}
+
+impl Place {
+    /// # Safety
+    /// That is inside the region.
+    pub unsafe fn ahead(self, distance: u64) -> Self {
+        // SAFETY: by this function's contract.
+        Self(unsafe { self.0.add(distance as usize) })
+    }
+}
+
+impl Region {
+    pub(super) fn new(start: NonNull<u8>, len: u64) -> Self {
+        Self { start: Place(start), len }
+    }
+
+    /// No heap here is damaged, so a position out of bounds is a fault of the code.
+    pub fn place(&self, at: u64) -> Place {
+        assert!(at < self.len, "position {at} is outside the region");
+        // SAFETY: tested above.
+        unsafe { self.start.ahead(at) }
+    }
+
+    pub fn position(&self, place: Place) -> u64 {
+        (place.0.addr().get() - self.start.0.addr().get()) as u64
+    }
+}
