@@ -46,7 +46,7 @@ impl Geometry {
     pub fn units(&self) -> Range<u32> {
         let count = (self.capacity >> UNIT_ORDER) as u32;
         let end = match self.placement {
-            Placement::Sparse => count.next_power_of_two(),
+            Placement::Sparse => (self.capacity.next_power_of_two() >> UNIT_ORDER) as u32,
             Placement::Packed => count,
         };
         (end - count).max(1)..end

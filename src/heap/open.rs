@@ -70,6 +70,7 @@ impl Options {
 
     /// Opens the heap in page-aligned memory that the caller supplies, such as a System V segment.
     /// A new heap takes its size from the memory, of which metadata needs about a fifth and 1 MiB.
+    /// Its largest block is at least a quarter of the rest.
     ///
     /// Memory that is all zeros counts as holding no heap, and processes may race to create one in
     /// it. [`Creation::CreateNew`] instead overwrites whatever is there that is not a heap.
