@@ -1,0 +1,54 @@
+//! The examples do what they say.
+
+use std::process::Command;
+
+use test_support::{Program, root, run, scratch};
+
+use crate::support::on_file;
+
+fn run_example(name: &str) -> String {
+    run(Command::new(env!("CARGO")).current_dir(root()).args([
+        "run",
+        "-q",
+        "-p",
+        "shm-alloc",
+        "--example",
+        name,
+    ]))
+}
+
+#[test]
+fn same_address() {
+    let output = run_example("same_address");
+    let lines: Vec<_> = output.lines().collect();
+    let head = lines[0].rsplit(' ').next().unwrap();
+    assert_eq!(lines[1], format!("the reader finds 10 at {head}"));
+    assert!(lines[2].contains("finds 20") && lines[3].contains("finds 30"), "{output}");
+    assert_eq!(lines[4..], ["0 blocks are left"]);
+}
+
+#[test]
+fn rust_containers() {
+    let expected = "0: [0]\n1: [1, 81]\n4: [4, 64]\n5: [25]\n6: [16, 36]\n9: [9, 49]\n0 blocks are left\n";
+    assert_eq!(run_example("containers"), expected);
+}
+
+#[test]
+fn hello() {
+    let (program, folder) = (Program::build("examples/hello.c", &["shm_alloc"], &[]), scratch());
+    let path = folder.path().join("heap");
+    assert!(run(program.command().arg(&path)).starts_with("hello from process "));
+    assert!(!path.exists());
+    let output = program.command().output().unwrap();
+    assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("SHM_FILE"));
+}
+
+#[test]
+fn cpp_containers() {
+    let (program, folder) = (Program::build("examples/containers.cpp", &["shm_alloc"], &[]), scratch());
+    let call = |arguments: &[&str]| run(on_file(&program, folder.path().join("heap")).args(arguments));
+    // Too long to be stored inside the string itself.
+    let (index, long) = (call(&["new"]), "incomprehensibilities");
+    assert_eq!(call(&[index.trim(), "to", "be", long]), format!("be: 1\n{long}: 2\nto: 0\n"));
+    assert_eq!(call(&[index.trim(), long, "to", "or"]), format!("be: 1\n{long}: 2 3\nor: 5\nto: 0 4\n"));
+}

@@ -1,0 +1,21 @@
+//! The interface as its users meet it: from Rust and C, in threads and in real processes.
+
+mod support;
+
+mod backing;
+mod bad_input;
+mod c_interface;
+#[cfg(feature = "allocator-api2")]
+mod containers;
+mod creation;
+#[cfg(feature = "crossbeam-epoch")]
+mod deferred;
+mod examples;
+mod large;
+mod latency;
+mod model;
+mod placement;
+mod processes;
+mod settings;
+mod signals;
+mod trim;

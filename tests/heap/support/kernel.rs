@@ -1,0 +1,80 @@
+//! Memory as the kernel sees it.
+
+use std::ptr::{NonNull, null_mut};
+
+use rustix::mm::{self, MapFlags, ProtFlags};
+use rustix::process::{Resource, Rlimit, setrlimit};
+use shm_alloc::Heap;
+
+/// Zeroed, writable pages that forked children share.
+pub struct Pages(NonNull<[u8]>);
+
+// SAFETY: it only hands out the address range.
+unsafe impl Sync for Pages {}
+
+impl Pages {
+    pub fn shared(len: usize) -> Self {
+        // SAFETY: a new mapping, wherever there is room.
+        let start = unsafe {
+            mm::mmap_anonymous(null_mut(), len, ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED)
+        };
+        Self(NonNull::slice_from_raw_parts(NonNull::new(start.unwrap().cast()).unwrap(), len))
+    }
+
+    pub fn memory(&self) -> NonNull<[u8]> {
+        self.0
+    }
+}
+
+impl Drop for Pages {
+    fn drop(&mut self) {
+        // SAFETY: mapped in `shared`, and the tests drop what refers into it first.
+        unsafe { mm::munmap(self.0.cast().as_ptr(), self.0.len()) }.unwrap();
+    }
+}
+
+pub fn page_size() -> usize {
+    // SAFETY: a query with no arguments in memory.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+/// The value of `field` in `/proc/self/smaps`, for the mapping that holds the heap's last byte, and
+/// so all its blocks.
+pub fn smaps(heap: &Heap, field: &str) -> String {
+    let address = heap.mapping().addr().get() + heap.mapping().len() - 1;
+    let holds = |line: &str| {
+        let (start, end) = line.split(' ').next()?.split_once('-')?;
+        Some(
+            (usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?).contains(&address),
+        )
+    };
+    let maps = std::fs::read_to_string("/proc/self/smaps").unwrap();
+    let mut lines = maps.lines().skip_while(|line| holds(line) != Some(true));
+    lines.find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap().trim().to_owned()
+}
+
+/// As [`smaps`], for a field that is a size.
+pub fn smaps_bytes(heap: &Heap, field: &str) -> usize {
+    smaps(heap, field).trim_end_matches(" kB").parse::<usize>().unwrap() << 10
+}
+
+/// The space that the heap's file takes.
+pub fn file_bytes(heap: &Heap) -> usize {
+    rustix::fs::fstat(heap.fd().unwrap()).unwrap().st_blocks as usize * 512
+}
+
+pub fn limit(resource: Resource, most: u64) {
+    setrlimit(resource, Rlimit { current: Some(most), maximum: Some(most) }).unwrap();
+}
+
+/// For a child that is meant to crash.
+pub fn forgo_core_dump() {
+    limit(Resource::Core, 0);
+}
+
+/// Makes a child of root an ordinary user, if there is one to become. Returns whether it is one now.
+pub fn drop_privileges() -> bool {
+    const NOBODY: libc::uid_t = 65534;
+    // SAFETY: none of these takes memory.
+    unsafe { libc::geteuid() != 0 || libc::setuid(NOBODY) == 0 && libc::prctl(libc::PR_SET_DUMPABLE, 1) == 0 }
+}
