@@ -189,11 +189,9 @@ fn heaps_in_one_process_are_independent() {
     (0..3000).for_each(|step| _ = churns[step % 3].run(1));
     churns.iter_mut().for_each(Churn::finish);
     let block = Stamped::allocate(&heaps[0], 64, 1).unwrap();
+    let stray = heaps[1].offset_of(heaps[0].pointer(block.offset));
     // SAFETY: no block of that heap starts there.
-    assert_eq!(
-        unsafe { heaps[1].free(heaps[1].offset_of(heaps[0].pointer(block.offset))) },
-        Err(Error::Foreign)
-    );
+    assert_eq!(unsafe { heaps[1].free(stray) }, Err(Error::Foreign));
     block.free(&heaps[0]);
     heaps.iter().for_each(assert_empty);
 }
