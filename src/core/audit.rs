@@ -155,7 +155,7 @@ impl<P: Platform> Audit<'_, P> {
 
     /// The protocol at the top of this file. `restore` returns the bytes regained, or `None` if
     /// the word has changed.
-    fn repair<W: Copy, L>(
+    fn repair<W: Copy + PartialEq, L>(
         &mut self,
         load: impl Fn() -> W,
         loss: impl Fn(W) -> Option<L>,
@@ -164,7 +164,11 @@ impl<P: Platform> Audit<'_, P> {
         for _ in 0..TRIES {
             let word = load();
             if loss(word).is_none() {
-                return Ok(());
+                // A block that was taken since `word` would cancel out a lost one.
+                if load() == word {
+                    return Ok(());
+                }
+                continue;
             }
             self.grace()?;
             let Some(lost) = loss(word) else { continue };
