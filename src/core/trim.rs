@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::backing::Side;
 use super::node::Rank;
+use super::process::Process;
 use super::unit::Unit;
 use super::{Caller, Core, Platform};
 use crate::shape::PIECE_ORDER;
@@ -25,6 +26,7 @@ impl<P: Platform> Core<P> {
     /// Takes back the caches and releases every free unit. `progress` gets the units done and in all.
     pub fn trim_all(&self, caller: Caller, progress: impl FnMut(u64, u64)) {
         self.steal_all(caller);
+        self.reap_holders(caller.process);
         self.trim(caller, Depth::All, progress);
     }
 
@@ -36,7 +38,7 @@ impl<P: Platform> Core<P> {
             let next = self.counted(caller.process, || match self.claim_at(unit, Rank(PIECE_ORDER)) {
                 Ok(rank) => {
                     let end = unit.0 + (1 << rank.0);
-                    let released = self.release_pages(unit.0..end.min(reached.end), depth);
+                    let released = self.release_pages(caller.process, unit.0..end.min(reached.end), depth);
                     self.release(unit, rank);
                     released.then_some(Unit(end))
                 }
@@ -51,7 +53,7 @@ impl<P: Platform> Core<P> {
     /// False if nothing can be released in this heap.
     ///
     /// The descriptors are Relaxed: the claim and release of the piece order them.
-    fn release_pages(&self, piece: Range<u32>, depth: Depth) -> bool {
+    fn release_pages(&self, me: Process, piece: Range<u32>, depth: Depth) -> bool {
         let units = || piece.clone().map(Unit);
         let recorded = |unit: Unit| self.backed(unit).load(Relaxed) | self.tables(unit).load(Relaxed) != 0;
         if depth == Depth::Recorded && !units().any(recorded) {
@@ -61,13 +63,14 @@ impl<P: Platform> Core<P> {
             return false;
         }
         // The records go first and `dirty` last, so a kill leaves them too cautious, never too bold.
-        for unit in units() {
-            // Release: ordered before the system calls below.
-            self.backed(unit).store(0, Release);
-            self.tables(unit).store(0, Release);
-        }
-        for table in Side::ALL.into_iter().flat_map(|side| self.side_tables(side)) {
-            self.platform.release(table.rows(piece.clone()));
+        // Release: ordered before the system calls below.
+        units().for_each(|unit| self.backed(unit).store(0, Release));
+        // A sweep or an audit may still be reading the tables of a span that was here.
+        if self.is_alone_at_work(me) {
+            units().for_each(|unit| self.tables(unit).store(0, Release));
+            for table in Side::ALL.into_iter().flat_map(|side| self.side_tables(side)) {
+                self.platform.release(table.rows(piece.clone()));
+            }
         }
         let zeroed = self.platform.release(self.layout.data_of(piece.clone()));
         if zeroed {
