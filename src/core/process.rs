@@ -124,7 +124,12 @@ impl<P: Platform> Core<P> {
             };
             match grown {
                 Ok(()) => _ = self.word(header::PROCESSES).fetch_max(u64::from(used) + 1, AcqRel),
-                Err(error) => return self.inherit(identity).ok_or(error),
+                Err(error) => match self.inherit(identity) {
+                    Some(process) => return Ok(process),
+                    // Someone may have reaped the dead since the search above.
+                    None if self.records().any(|process| self.identity(process).is_none()) => {}
+                    None => return Err(error),
+                },
             }
         }
     }
