@@ -184,6 +184,7 @@ impl<P: Platform> Audit<'_, P> {
 
     fn repair_all(&mut self) -> Result<(), Stalled> {
         let core = self.core;
+        let _reading = core.platform.begin_reading();
         for (unit, _) in core.occupied() {
             self.repair(
                 || core.load_header(unit),

@@ -52,17 +52,19 @@ impl<P: Platform> Core<P> {
             return Ok(());
         }
         let end = end.next_multiple_of(FRONTIER_STEP).min(self.layout.units.end);
-        self.reserve_descriptors(reached.end..end)?;
+        self.descriptor_rows(reached.end..end).try_for_each(|range| self.reserve(range))?;
         // Release: pairs with the Acquire in `reached` and on the path of `free`.
         self.word(header::FRONTIER).fetch_max(u64::from(end - reached.start) << UNIT_ORDER, Release);
         Ok(())
     }
 
-    fn reserve_descriptors(&self, units: Range<u32>) -> Result<(), Error> {
-        for (level, table) in (0..=self.layout.root_level).zip(self.layout.nodes) {
-            self.reserve(table.rows(Self::nodes_over(level, units.clone())))?;
-        }
-        self.reserve(self.layout.descriptors.rows(units))
+    /// The file positions of the nodes over `units`, and of their descriptors.
+    fn descriptor_rows(&self, units: Range<u32>) -> impl Iterator<Item = Range<u64>> {
+        let descriptors = self.layout.descriptors.rows(units.clone());
+        let levels = (0..=self.layout.root_level).zip(self.layout.nodes);
+        levels
+            .map(move |(level, table)| table.rows(Self::nodes_over(level, units.clone())))
+            .chain([descriptors])
     }
 
     pub(super) fn side_tables(&self, side: Side) -> impl Iterator<Item = Table> + use<P> {
@@ -80,14 +82,14 @@ impl<P: Platform> Core<P> {
         self.tables(unit).load(Acquire) & side as u8 != 0
     }
 
-    fn reserve_side(&self, unit: Unit, side: Side) -> Result<(), Error> {
-        self.side_tables(side).try_for_each(|table| self.reserve(table.rows(unit.0..unit.0 + 1)))
+    fn side_rows(&self, unit: Unit, side: Side) -> impl Iterator<Item = Range<u64>> {
+        self.side_tables(side).map(move |table| table.rows(unit.0..unit.0 + 1))
     }
 
     /// The caller holds the unit, or a block in it.
     pub(super) fn back_side(&self, unit: Unit, side: Side) -> Result<(), Error> {
         if !self.has_side(unit, side) {
-            self.reserve_side(unit, side)?;
+            self.side_rows(unit, side).try_for_each(|range| self.reserve(range))?;
             self.tables(unit).fetch_or(side as u8, Release);
         }
         Ok(())
@@ -157,19 +159,25 @@ impl<P: Platform> Core<P> {
     /// Reserves again all that is recorded as backed. A copy of a file has holes where the
     /// original had reserved pages of zeros.
     pub fn back_again(&self) -> Result<(), Error> {
+        self.for_each_backed(|range| self.reserve(range))
+    }
+
+    /// Visits all that is recorded as backed, each range before anything in it is read.
+    pub fn for_each_backed(&self, visit: impl Fn(Range<u64>) -> Result<(), Error>) -> Result<(), Error> {
         let layout = &self.layout;
-        self.reserve(layout.processes.rows(0..self.processes_used()))?;
-        self.reserve(layout.seats.rows(0..self.seats_used()))?;
+        visit(layout.processes.rows(0..self.processes_used()))?;
+        visit(layout.seats.rows(0..self.seats_used()))?;
         // Acquire: pairs with the Release of whoever backed the roots.
         if self.word(header::ROOTS_BACKED).load(Acquire) != 0 {
-            self.reserve(layout.roots..layout.roots + ROOTS_BYTES)?;
+            visit(layout.roots..layout.roots + ROOTS_BYTES)?;
         }
-        self.reserve_descriptors(self.reached())?;
-        for unit in self.reached().map(Unit) {
+        let reached = self.reached();
+        self.descriptor_rows(reached.clone()).try_for_each(&visit)?;
+        for unit in reached.map(Unit) {
             // Relaxed: whoever raises it meanwhile reserves for itself.
-            self.reserve(self.pages_of(unit, UNIT_PAGES.min(self.backed(unit).load(Relaxed).into())))?;
+            visit(self.pages_of(unit, UNIT_PAGES.min(self.backed(unit).load(Relaxed).into())))?;
             for side in Side::ALL.into_iter().filter(|&side| self.has_side(unit, side)) {
-                self.reserve_side(unit, side)?;
+                self.side_rows(unit, side).try_for_each(&visit)?;
             }
         }
         Ok(())

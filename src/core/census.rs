@@ -115,7 +115,11 @@ impl<P: Platform> Core<P> {
 
     /// The live blocks in address order.
     pub fn blocks(&self) -> impl Iterator<Item = Block> {
-        self.all_live().map(|live| self.describe(live))
+        let reading = self.platform.begin_reading();
+        self.all_live().map(move |live| {
+            let _kept = &reading;
+            self.describe(live)
+        })
     }
 
     /// The live block that contains `offset`.
@@ -151,6 +155,7 @@ impl<P: Platform> Core<P> {
 
     /// Areas that cover all the room for blocks, in address order.
     pub fn areas(&self) -> impl Iterator<Item = Area> {
+        let reading = self.platform.begin_reading();
         let at = |offset: u64| {
             self.layout.units.contains(&Unit::of(offset).0).then(|| self.area_at(Unit::of(offset)))
         };
@@ -158,6 +163,7 @@ impl<P: Platform> Core<P> {
             std::iter::successors(at(self.layout.first), move |area| at(area.offset.get() + area.len))
                 .peekable();
         std::iter::from_fn(move || {
+            let _kept = &reading;
             let mut area = areas.next()?;
             let kind = |area: &Area| (area.live_blocks, area.resident_bytes == 0);
             while let Some(next) = areas.next_if(|next| area.live_blocks == 0 && kind(next) == kind(&area)) {
@@ -218,6 +224,7 @@ impl<P: Platform> Core<P> {
 
     /// `resident_bytes` covers the data only.
     pub fn stats(&self) -> Stats {
+        let _reading = self.platform.begin_reading();
         let geometry = &self.layout.geometry;
         let mut orders: Vec<OrderStats> = (geometry.min_order..=geometry.max_order)
             .map(|order| OrderStats { block_size: 1 << order, live_blocks: 0, free_blocks: 0 })

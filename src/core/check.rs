@@ -88,6 +88,7 @@ impl<P: Platform> Core<P> {
 
     /// `progress` gets the units done and in all.
     pub fn check(&self, mut progress: impl FnMut(u64, u64)) -> Verdict {
+        let _reading = self.platform.begin_reading();
         self.check_header()?;
         let reached = self.reached();
         require(!reached.is_empty(), "the frontier is out of range", None)?;

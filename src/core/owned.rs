@@ -98,6 +98,7 @@ impl<P: Platform> Core<P> {
     /// Frees every block of `gone`, which will not run again. Returns their number and size.
     pub(super) fn sweep(&self, me: Process, gone: Process) -> (u64, u64) {
         let theirs = |entry: u16| if entry & !CONDEMNED == gone.id() { Ok(()) } else { Err(Error::NotOwner) };
+        let _reading = self.platform.begin_reading();
         let (mut blocks, mut bytes) = (0, 0);
         for (unit, header) in self.occupied().filter(|&(unit, _)| self.has_side(unit, Side::Owners)) {
             let order = header.order();

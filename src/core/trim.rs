@@ -63,11 +63,17 @@ impl<P: Platform> Core<P> {
             return false;
         }
         // The records go first and `dirty` last, so a kill leaves them too cautious, never too bold.
-        // Release: ordered before the system calls below.
-        units().for_each(|unit| self.backed(unit).store(0, Release));
-        // A sweep or an audit may still be reading the tables of a span that was here.
-        if self.is_alone_at_work(me) {
-            units().for_each(|unit| self.tables(unit).store(0, Release));
+        let mut tables = [0; 1 << PIECE_ORDER];
+        for (unit, old) in units().zip(&mut tables) {
+            *old = self.tables(unit).load(Relaxed);
+            // Release: ordered before the system calls below.
+            self.backed(unit).store(0, Release);
+            self.tables(unit).store(0, Release);
+        }
+        if self.platform.has_readers() || !self.is_alone_at_work(me) {
+            // One of them may be in these tables, and reading a hole on a full tmpfs raises SIGBUS.
+            units().zip(tables).for_each(|(unit, old)| self.tables(unit).store(old, Release));
+        } else {
             for table in Side::ALL.into_iter().flat_map(|side| self.side_tables(side)) {
                 self.platform.release(table.rows(piece.clone()));
             }

@@ -106,12 +106,12 @@ impl Heap {
         }
         let lifeline = Lifeline::default();
         let identity = lifeline.hold(&self.segment().backing, self.core.fresh_token());
-        let process = self.core.join(identity).inspect_err(|_| lifeline.cut())?;
+        let process = self.core.join(identity).inspect_err(|_| lifeline.cut(&self.segment().backing))?;
         self.attachment.fenced.store(Segment::accept_fences(), Relaxed);
         // AcqRel: passes the record to the other threads, or gets the one that another thread took.
         if self.attachment.process.compare_exchange(0, process.id().into(), AcqRel, Acquire).is_err() {
             self.core.leave(process);
-            lifeline.cut();
+            lifeline.cut(&self.segment().backing);
             return self.joined().ok_or(Error::Damaged);
         }
         lifeline.pass_to(&self.attachment.lifeline);
@@ -152,6 +152,6 @@ impl Drop for Heap {
         if let Some(process) = self.joined() {
             self.core.leave(process);
         }
-        self.attachment.lifeline.cut();
+        self.attachment.lifeline.cut(&self.segment().backing);
     }
 }

@@ -241,6 +241,8 @@ impl Options {
         heap.core.check_header().map_err(OpenError::Damaged)?;
         if heap.writable {
             heap.settle_in(sealed)?;
+        } else {
+            heap.fill_holes()?;
         }
         heap.apply_latency_options(self)?;
         Ok(heap)
@@ -248,6 +250,26 @@ impl Options {
 }
 
 impl Heap {
+    /// Reading a hole takes a page on tmpfs. In a copy that no writer has reserved again, a reader
+    /// takes the metadata's pages now, while a lack of them is still an error.
+    fn fill_holes(&self) -> Result<(), crate::Error> {
+        let (core, segment) = (&self.core, self.segment());
+        // Acquire: pairs with the swap in `settle_in`.
+        if segment
+            .file()
+            .is_none_or(|file| !file.is_in_memory() || core.word(header::FILE_ID).load(Acquire) == file.id())
+        {
+            return Ok(());
+        }
+        core.for_each_backed(|range| {
+            let is_metadata = !range.is_empty() && range.start < core.layout().data;
+            match is_metadata.then(|| segment.mapping.populate_for_reading(range)) {
+                Some(Err(Errno::FAULT | Errno::NOMEM)) => Err(crate::Error::NoSpace),
+                _ => Ok(()),
+            }
+        })
+    }
+
     /// Joins the heap, completes its creation if need be, and cleans up after an unclean end.
     fn settle_in(&self, sealed: bool) -> Result<(), OpenError> {
         let core = &self.core;

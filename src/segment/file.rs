@@ -26,13 +26,17 @@ pub struct HeapFile {
     pub(super) family: AtomicU64,
 }
 
+/// The concatenation of `parts` in a buffer of zeros, without formatting or allocating.
+pub fn join<'a, const N: usize>(buffer: &'a mut [u8], parts: [&[u8]; N]) -> Option<&'a CStr> {
+    buffer.iter_mut().zip(parts.into_iter().flatten()).for_each(|(to, from)| *to = *from);
+    CStr::from_bytes_until_nul(buffer).ok()
+}
+
 /// Opens the file behind `fd` again, as a description with locks of its own.
 pub fn reopen(fd: BorrowedFd<'_>, access: OFlags) -> Result<OwnedFd> {
-    const FOLDER: &[u8] = b"/proc/thread-self/fd/";
-    let number = DecInt::from_fd(fd);
     let mut buffer = [0u8; 48];
-    buffer.iter_mut().zip(FOLDER.iter().chain(number.as_bytes())).for_each(|(to, from)| *to = *from);
-    let path = CStr::from_bytes_until_nul(&buffer).map_err(|_| Errno::NAMETOOLONG)?;
+    let path = join(&mut buffer, [b"/proc/thread-self/fd/", DecInt::from_fd(fd).as_bytes()])
+        .ok_or(Errno::NAMETOOLONG)?;
     let new = fs::open(path, access | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY, Mode::empty())?;
     let (old, now) = (fs::fstat(fd)?, fs::fstat(&new)?);
     if (old.st_dev, old.st_ino) == (now.st_dev, now.st_ino) { above_stdio(new) } else { Err(Errno::BADF) }
@@ -101,8 +105,19 @@ impl HeapFile {
     /// The descriptor, unless the program has closed it, as a daemon does with all of them. The
     /// number may by now belong to a file that must not be touched.
     pub fn fd(&self) -> Option<BorrowedFd<'_>> {
-        let stat = fs::fstat(&*self.fd).ok()?;
-        (stat.st_dev == self.device && stat.st_ino == self.inode).then(|| self.fd.as_fd())
+        Some(self.fd.as_fd()).filter(|&fd| self.is_behind(fd))
+    }
+
+    pub fn is_behind(&self, fd: BorrowedFd<'_>) -> bool {
+        fs::fstat(fd).is_ok_and(|stat| stat.st_dev == self.device && stat.st_ino == self.inode)
+    }
+
+    pub fn inode(&self) -> u64 {
+        self.inode
+    }
+
+    pub fn is_on_overlay(&self) -> bool {
+        fs::fstatfs(&*self.fd).is_ok_and(|stat| stat.f_type == libc::OVERLAYFS_SUPER_MAGIC as fs::FsWord)
     }
 
     /// A nonzero number that differs between a file and its copies.

@@ -8,18 +8,20 @@
 //! Some processes cannot have such a lock: a child that has dropped the right to open the file, one
 //! without `/proc`, or one in the caller's memory. Their token is *shared*: it names a lock that
 //! their relatives hold too, or none. Such a process is dead once that lock is gone, or once a
-//! process in its pid namespace finds no such pid. Both err towards "alive".
+//! process in its pid namespace finds no such pid. Both err towards "alive". On overlayfs only a
+//! descriptor keeps a lock, and a program may close it; there a process lives on while it maps the file.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI32, AtomicUsize};
+use std::sync::atomic::{AtomicI32, AtomicU32, AtomicUsize};
 
 use memmap2::{Advice, MmapOptions};
-use rustix::fs::OFlags;
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
+use rustix::path::DecInt;
 use rustix::process::{Pid, getpid, test_kill_process};
 
-use super::file::{HeapFile, reopen};
+use super::file::{HeapFile, join, reopen};
 use super::{Backing, keeping_errno};
 use crate::core::Identity;
 
@@ -27,6 +29,8 @@ use crate::core::Identity;
 const SHARED: u64 = 1;
 /// Locked by every process that has prefaulted the heap. Tokens start at 1.
 const PIN_BYTE: u64 = 0;
+/// From here on, above all tokens, each byte is locked by a [`Reading`].
+const READER_BYTES: u64 = 1 << 48;
 
 /// `len` 0 means to the end.
 fn fcntl_lock(fd: BorrowedFd<'_>, command: i32, kind: i32, byte: u64, len: u64) -> Option<libc::flock> {
@@ -58,9 +62,9 @@ fn own_pid() -> u32 {
 }
 
 pub fn is_alive(backing: &Backing, identity: Identity) -> bool {
+    let is_neighbour = || identity.namespace != 0 && identity.namespace == own_namespace();
     let pid_is_gone = || {
-        identity.namespace != 0
-            && identity.namespace == own_namespace()
+        is_neighbour()
             && Pid::from_raw((identity.pid as i32).max(0))
                 .is_some_and(|pid| test_kill_process(pid) == Err(Errno::SRCH))
     };
@@ -68,11 +72,42 @@ pub fn is_alive(backing: &Backing, identity: Identity) -> bool {
         Backing::File(file) => {
             let byte = identity.token >> 1;
             let unlocked = byte != 0 && is_locked(file, byte, 1) == Some(false);
-            !(unlocked || identity.token & SHARED != 0 && pid_is_gone())
+            let closed_it =
+                || file.is_on_overlay() && is_neighbour() && maps(identity.pid, file) != Some(false);
+            match identity.token & SHARED {
+                0 => !unlocked,
+                _ => !pid_is_gone() && (!unlocked || closed_it()),
+            }
         }
         // In a child's copy of a private heap, the parent's threads will never run.
         Backing::Private => identity.token == private_token(),
         Backing::Foreign => !pid_is_gone(),
+    }
+}
+
+/// Whether the process has a file with this one's inode number mapped, or `None` if `/proc` does not say.
+fn maps(pid: u32, file: &HeapFile) -> Option<bool> {
+    let (mut path, mut pattern, mut buffer) = ([0; 32], [0; 32], [0; 512]);
+    // A `/proc` that belongs to another pid namespace has other numbers.
+    let len = rustix::fs::readlinkat_raw(rustix::fs::CWD, c"/proc/self", &mut buffer[..]).ok()?;
+    if buffer.get(..len)? != DecInt::new(own_pid()).as_bytes() {
+        return None;
+    }
+    let path = join(&mut path, [b"/proc/", DecInt::new(pid).as_bytes(), b"/maps"])?;
+    let pattern = join(&mut pattern, [b" ", DecInt::new(file.inode()).as_bytes(), b" "])?.to_bytes();
+    let maps = rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty()).ok()?;
+    let mut matched = 0;
+    loop {
+        let len = rustix::io::retry_on_intr(|| rustix::io::read(&maps, &mut buffer[..])).ok()?;
+        for &byte in buffer.iter().take(len) {
+            matched = if pattern.get(matched) == Some(&byte) { matched + 1 } else { (byte == b' ').into() };
+            if matched == pattern.len() {
+                return Some(true);
+            }
+        }
+        if len == 0 {
+            return Some(false);
+        }
     }
 }
 
@@ -82,6 +117,39 @@ fn private_token() -> u64 {
 
 pub fn is_pinned(file: &HeapFile) -> bool {
     is_locked(file, PIN_BYTE, 1) != Some(false)
+}
+
+/// Keeps trimming away from the side tables. It is a classic lock, which needs no right to write,
+/// ends with its process, and is not inherited.
+pub struct Reading<'a> {
+    file: &'a HeapFile,
+    byte: u64,
+}
+
+impl<'a> Reading<'a> {
+    pub fn begin(file: &'a HeapFile) -> Self {
+        static COUNT: AtomicU32 = AtomicU32::new(0);
+        // Relaxed: readers in one process only need different bytes.
+        let reading = Self { file, byte: READER_BYTES + u64::from(COUNT.fetch_add(1, Relaxed)) };
+        reading.set(libc::F_RDLCK);
+        reading
+    }
+
+    fn set(&self, kind: i32) {
+        self.file.fd().and_then(|fd| fcntl_lock(fd, libc::F_SETLK, kind, self.byte, 1));
+    }
+}
+
+impl Drop for Reading<'_> {
+    fn drop(&mut self) {
+        self.set(libc::F_UNLCK);
+    }
+}
+
+/// The query of a description sees the classic locks of every process, the asking one included.
+pub fn has_readers(file: &HeapFile) -> bool {
+    let found = file.fd().and_then(|fd| fcntl_lock(fd, libc::F_OFD_GETLK, libc::F_WRLCK, READER_BYTES, 0));
+    found.is_none_or(|lock| i32::from(lock.l_type) != libc::F_UNLCK)
 }
 
 impl HeapFile {
@@ -99,7 +167,7 @@ impl HeapFile {
 
     /// Whether anyone has the heap open for writing, or `None` if the kernel would not say.
     pub fn is_in_use(&self) -> Option<bool> {
-        is_locked(self, PIN_BYTE + 1, 0)
+        is_locked(self, PIN_BYTE + 1, READER_BYTES - 1)
     }
 }
 
@@ -149,14 +217,16 @@ impl Lifeline {
     }
 
     /// Lets go of the lock.
-    pub fn cut(&self) {
+    pub fn cut(&self, backing: &Backing) {
         let page = self.page.swap(0, Relaxed);
         if page != 0 {
             // SAFETY: `lock` mapped this page in this process, and nothing refers into it.
             let _ = unsafe { rustix::mm::munmap(std::ptr::with_exposed_provenance_mut(page), 1) };
         }
         let fd = self.fd.swap(0, Relaxed);
-        if fd != 0 {
+        // SAFETY: the number is only examined. The program may have closed it and used it again.
+        let is_ours = |file: &HeapFile| file.is_behind(unsafe { BorrowedFd::borrow_raw(fd) });
+        if fd != 0 && matches!(backing, Backing::File(file) if is_ours(file)) {
             // SAFETY: `lock` gave up its ownership of this descriptor to the field.
             keeping_errno(|| drop(unsafe { OwnedFd::from_raw_fd(fd) }));
         }

@@ -170,6 +170,12 @@ impl Mapping {
         unsafe { self.advise(range, Advice::LinuxPopulateWrite) }
     }
 
+    /// As `populate`, for the faults of reading.
+    pub fn populate_for_reading(&self, range: Range<u64>) -> Result<()> {
+        // SAFETY: the contents stay.
+        unsafe { self.advise(range, Advice::LinuxPopulateRead) }
+    }
+
     /// As `populate`, for a range that is backed, on any kernel.
     pub fn prefault(&self, range: Range<u64>) -> Result<()> {
         let (start, len) = self.pages(range.clone());

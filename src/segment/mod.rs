@@ -107,6 +107,14 @@ impl Platform for Segment {
             }
     }
 
+    fn begin_reading(&self) -> impl Sized {
+        self.file().filter(|_| !self.pinned.load(Relaxed)).map(liveness::Reading::begin)
+    }
+
+    fn has_readers(&self) -> bool {
+        self.file().is_some_and(liveness::has_readers)
+    }
+
     fn release(&self, range: Range<u64>) -> bool {
         // A page that is only partly ours keeps all its backing.
         let page = self.mapping.page;
