@@ -98,20 +98,19 @@ fn a_child_gets_its_own_copy_of_a_private_heap() {
 
 #[test]
 fn processes_race_to_create_a_heap_in_supplied_memory() {
-    for _ in 0..10 {
+    for _ in 0..60 {
         let (pages, board) = (Pages::shared(16 * MIB), Board::new(2));
         // SAFETY: the pages start as zeros, outlive the heaps, and have no other use.
         let open = || unsafe { Options::new().open_memory(pages.memory()) }.unwrap();
         let work = |seed: u64| {
-            board.wait_for(0, 1);
+            board.meet(0, 4);
             let heap = open();
             if heap.created() {
                 board.bump(1);
             }
-            Churn::new(&heap, seed, UNIT).run(300).finish();
+            Churn::new(&heap, seed, UNIT).run(50).finish();
         };
         let children = [0, 1, 2, 3].map(|seed| Child::fork(|| work(seed)));
-        board.set(0, 1);
         children.into_iter().for_each(Child::join);
         let heap = open();
         assert_eq!((board.get(1), heap.created(), heap.trim()), (1, false, Ok(0)));

@@ -3,13 +3,12 @@
 use std::collections::HashSet;
 use std::path::Path;
 use std::process::Stdio;
-use std::sync::Barrier;
 use std::{fs, thread};
 
 use shm_alloc::{Creation, Heap, OpenError};
 use test_support::{Child, memory_scratch, scratch};
 
-use crate::support::{Board, MIB, Stamped, assert_empty, build, on_file, sized};
+use crate::support::{Board, Jitter, MIB, Stamped, assert_empty, build, on_file, sized};
 
 const RACERS: usize = 6;
 
@@ -22,6 +21,7 @@ fn settings_of(racer: usize) -> (usize, u64) {
 
 fn enter(path: &Path, racer: usize) -> Sighting {
     let (size, min_alloc) = settings_of(racer);
+    let _jitter = Jitter::start();
     let heap = sized(size).min_alloc(min_alloc).open(path).unwrap();
     let block = heap.allocate(1).unwrap();
     [heap.created().into(), heap.capacity(), heap.min_alloc() as u64, block.get()]
@@ -54,9 +54,9 @@ fn races(rounds: usize, race: impl Fn(&Path) -> Vec<Sighting>) {
 }
 
 fn in_threads<T: Send>(work: impl Fn(usize) -> T + Sync) -> Vec<T> {
-    let start = Barrier::new(RACERS);
+    let start = Board::new(1);
     let run = |racer: usize| {
-        start.wait();
+        start.meet(0, RACERS as u64);
         work(racer)
     };
     thread::scope(|scope| {
@@ -75,10 +75,7 @@ fn racing_children_end_in_one_heap() {
     races(40, |path| {
         let board = Board::new(4 * RACERS + 1);
         let run = |racer: usize| {
-            board.bump(4 * RACERS);
-            while board.get(4 * RACERS) < RACERS as u64 {
-                thread::yield_now();
-            }
+            board.meet(4 * RACERS, RACERS as u64);
             (4 * racer..).zip(enter(path, racer)).for_each(|(index, value)| board.set(index, value));
         };
         let children: Vec<_> = (0..RACERS).map(|racer| Child::fork(|| run(racer))).collect();

@@ -8,12 +8,12 @@ use std::thread;
 use shm_alloc::{Error, Heap, Offset};
 use test_support::{Child, Rng};
 
-use crate::support::{Board, Churn, MIB, Stamped, UNIT, anonymous, assert_empty};
+use crate::support::{Board, Churn, Jitter, MIB, Stamped, UNIT, anonymous, assert_empty};
 
 /// Swaps new blocks into the board, and frees those of others that come out.
 fn trade(heap: &Heap, board: &Board, seed: u64) {
-    let mut rng = Rng::with_seed(seed);
-    for _ in 0..30_000 {
+    let (mut rng, _jitter) = (Rng::with_seed(seed), Jitter::start());
+    for _ in 0..200_000 {
         let size = 8 << if rng.u8(..64) == 0 { rng.u32(..16) } else { rng.u32(..8) };
         // The tag carries the size to whoever frees the block.
         let block = Stamped::allocate(heap, size, rng.u64(..) << 32 | size as u64).unwrap();
@@ -50,6 +50,10 @@ fn fork_never_duplicates_a_cached_block() {
     const EACH: usize = 300;
     let (heap, board) = (anonymous(256 * MIB), Board::new(4 * EACH));
     let take = |who: usize| {
+        // A process that took itself for its parent would use the parent's cache too.
+        let own = Stamped::stamp(&heap, heap.allocate_owned(8).unwrap(), 8, 1);
+        assert_eq!(heap.block_at(own.offset).unwrap().owner, Some(std::process::id()));
+        own.free(&heap);
         for index in 0..EACH {
             board.set(who * EACH + index, heap.allocate([16, 1000, UNIT][index % 3]).unwrap().get());
         }
@@ -78,8 +82,11 @@ fn a_child_forked_while_threads_allocate_works_at_once() {
             let (heap, done) = (&heap, &done);
             scope.spawn(move || Churn::new(heap, seed, 4096).run_until(|| done.get(0) != 0).finish());
         }
-        let forks =
-            (2..30).map(|seed| Child::fork(|| Churn::new(&heap, seed, 4096).run(500).finish()).wait());
+        let work = |seed: u64| {
+            let _jitter = Jitter::start();
+            Churn::new(&heap, seed, 4096).run(20_000).finish();
+        };
+        let forks = (2..30).map(|seed| Child::fork(|| work(seed)).wait());
         let failures = forks.filter(|status| !status.success()).count();
         done.set(0, 1);
         assert_eq!(failures, 0);
@@ -169,8 +176,10 @@ fn more_threads_than_caches() {
                 let (heap, all_here) = (&heap, &all_here);
                 scope.spawn(move || {
                     all_here.wait();
+                    // Timers in all of them would leave no time for anything else.
+                    let _jitter = (seed % 25 == 0).then(Jitter::start);
                     let mut churn = Churn::new(heap, seed, 1024);
-                    for _ in 0..5 {
+                    for _ in 0..if seed % 25 == 0 { 1000 } else { 5 } {
                         churn.run(200);
                         thread::yield_now();
                     }

@@ -4,7 +4,7 @@ use shm_alloc::Heap;
 use test_support::{Child, scratch};
 
 use crate::support::kernel::{file_bytes, smaps_bytes};
-use crate::support::{Board, Churn, MIB, Stamped, UNIT, anonymous, assert_empty, sized};
+use crate::support::{Board, Churn, Jitter, MIB, Stamped, UNIT, anonymous, assert_empty, sized};
 
 /// Fills the heap with blocks of every tier, and frees them.
 fn fill_and_empty(heap: &Heap) {
@@ -64,8 +64,8 @@ fn trimming_spares_the_blocks_of_busy_processes() {
     };
     let workers = [1024, UNIT, MIB / 4]
         .map(|largest| Child::fork(|| Churn::new(&heap, largest as u64, largest).run_until(stop).finish()));
-    let mut released = 0;
-    for _ in 0..150 {
+    let (mut released, _jitter) = (0, Jitter::start());
+    for _ in 0..500 {
         board.wait_for(STEPS, board.get(STEPS) + 3);
         released += heap.trim().unwrap();
     }

@@ -29,6 +29,14 @@ impl Board {
         self[index].fetch_add(1, SeqCst)
     }
 
+    /// A barrier for `parties` that does not sleep, so that they leave it together.
+    pub fn meet(&self, index: usize, parties: u64) {
+        self.bump(index);
+        while self.get(index) < parties {
+            std::thread::yield_now();
+        }
+    }
+
     /// The limit is there to end a hang, and is far above what any wait needs.
     #[track_caller]
     pub fn wait_for(&self, index: usize, least: u64) {

@@ -1,6 +1,7 @@
 //! What the topics share.
 
 mod board;
+mod jitter;
 pub mod kernel;
 mod stamp;
 
@@ -8,6 +9,7 @@ use std::ffi::OsStr;
 use std::process::Command;
 
 pub use board::Board;
+pub use jitter::Jitter;
 use shm_alloc::{Heap, Options};
 pub use stamp::{Churn, Stamped};
 use test_support::Program;
