@@ -133,6 +133,15 @@ impl Error {
             Self::ReadOnly => libc::EROFS,
             Self::TooManyProcesses => libc::EUSERS,
             Self::Damaged => libc::EUCLEAN,
+            Self::BadName | Self::BadCapacity => libc::EINVAL,
+            Self::NameTooLong => libc::ENAMETOOLONG,
+            Self::TooManyRoots => libc::ENOSPC,
+            Self::NoSuchRoot => libc::ENOENT,
+            Self::WrongType => libc::EPROTOTYPE,
+            Self::BadLength => libc::EMSGSIZE,
+            Self::Full | Self::Empty => libc::EAGAIN,
+            Self::TimedOut => libc::ETIMEDOUT,
+            Self::Closed => libc::EPIPE,
         }
     }
 }

@@ -25,6 +25,7 @@ mod error;
 mod global;
 mod heap;
 mod offset;
+mod roots;
 mod segment;
 mod settings;
 mod shape;
@@ -40,6 +41,7 @@ pub use global::classic::*;
 pub use global::shm_last_error;
 pub use heap::{Creation, Heap, Options};
 pub use offset::{AtomicOffset, Offset};
+pub use roots::Root;
 pub use settings::{file_from_env, parse_mode, parse_size};
 
 /// For layers that offer a heap to C: failing the way that the `shm_*` functions do.

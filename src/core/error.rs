@@ -33,6 +33,28 @@ pub enum Error {
     TooManyProcesses,
     /// The heap's metadata contradicts itself.
     Damaged,
+    /// The name of a root is empty or holds a zero byte.
+    BadName,
+    /// The name of a root is longer than 108 bytes.
+    NameTooLong,
+    /// The heap's table of roots is full.
+    TooManyRoots,
+    /// No root has this name.
+    NoSuchRoot,
+    /// The root was created as another type.
+    WrongType,
+    /// The capacity of a queue is zero.
+    BadCapacity,
+    /// The length is more than the block holds.
+    BadLength,
+    /// The queue is full, and the call was not to wait.
+    Full,
+    /// The queue is empty, and the call was not to wait.
+    Empty,
+    /// The queue stayed full or empty for the time allowed.
+    TimedOut,
+    /// The queue is closed and, for a receiver, empty.
+    Closed,
 }
 
 impl Error {
@@ -52,6 +74,17 @@ impl Error {
             Self::NotInitialized => c"the heap is not initialized: call shm_init first",
             Self::TooManyProcesses => c"too many processes are attached to the heap",
             Self::Damaged => c"the heap is damaged: check it to find the fault",
+            Self::BadName => c"invalid name: it is empty or holds a zero byte",
+            Self::NameTooLong => c"the name is too long: a root's name has at most 108 bytes",
+            Self::TooManyRoots => c"too many roots: a heap holds at most 1152 names",
+            Self::NoSuchRoot => c"no root has this name",
+            Self::WrongType => c"wrong type: the root was created with another type or size",
+            Self::BadCapacity => c"invalid capacity: a queue holds at least one message",
+            Self::BadLength => c"invalid length: it is more than the block holds",
+            Self::Full => c"the queue is full",
+            Self::Empty => c"the queue is empty",
+            Self::TimedOut => c"timed out waiting for the queue",
+            Self::Closed => c"the queue is closed",
         }
     }
 }

@@ -6,6 +6,7 @@ mod care;
 mod latency;
 mod open;
 mod options;
+mod tables;
 
 use std::fmt;
 use std::os::fd::BorrowedFd;
