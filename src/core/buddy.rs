@@ -121,7 +121,9 @@ impl<P: Platform> Core<P> {
         loop {
             let node = match search {
                 Search::Index => self.ranks().skip(rank.0 as usize).find_map(|rank| self.listed_node(rank)),
-                Search::State => self.nodes_from(rank.level()).find(|&node| {
+                // Twice, because a split moves memory to a node that the first pass has left behind,
+                // and counts as a release only once that node is open.
+                Search::State => (0..2).flat_map(|_| self.nodes_from(rank.level())).find(|&node| {
                     let width = if node.level == rank.level() { rank.width() } else { 0 };
                     self.settle(node).best_fit(width).is_some()
                 }),
