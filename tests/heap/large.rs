@@ -2,7 +2,7 @@
 
 use shm_alloc::{Error, Offset};
 
-use crate::support::kernel::{file_bytes, page_size};
+use crate::support::kernel::{file_bytes, lacks_memory_for, page_size};
 use crate::support::{Churn, GIB, MIB, Stamped, UNIT, anonymous, assert_empty};
 
 #[test]
@@ -31,8 +31,9 @@ fn a_heap_of_1_tib_takes_only_what_is_used() {
     Churn::new(&heap, 1, UNIT).run(2000).finish();
     heap.check().unwrap();
     assert!(file_bytes(&heap) < 8 * MIB, "{}", file_bytes(&heap));
-    // No machine that runs this can back half a TiB, and saying so takes none of it.
-    assert_eq!(heap.allocate(heap.max_alloc()), Err(Error::NoSpace));
+    if lacks_memory_for(heap.max_alloc()) {
+        assert_eq!(heap.allocate(heap.max_alloc()), Err(Error::NoSpace));
+    }
     assert!(file_bytes(&heap) < 8 * MIB, "{}", file_bytes(&heap));
     let stats = heap.stats();
     assert_eq!((stats.live_blocks, stats.largest_free_block), (0, 1 << 39));
@@ -59,7 +60,9 @@ fn a_large_block_takes_memory_only_for_the_pages_asked_for() {
 
 #[test]
 fn the_largest_block_is_at_least_half_of_any_heap() {
-    for size in [MIB, MIB + UNIT, 2 * MIB - 1, 3 * MIB, 100_000_000, GIB + UNIT, 5 * GIB] {
+    for size in
+        [MIB, MIB + 1, MIB + UNIT - 1, MIB + UNIT, 2 * MIB - 1, 3 * MIB, 100_000_000, GIB + 1, 5 * GIB]
+    {
         let heap = anonymous(size);
         assert!(heap.max_alloc() >= size / 2, "{} of {size}", heap.max_alloc());
         assert!(heap.base().addr().get().is_multiple_of(heap.max_alloc().min(GIB)));

@@ -7,7 +7,7 @@ use shm_alloc::{Heap, OpenError, Options};
 use test_support::{Child, memory_scratch, scratch, skip};
 
 use crate::support::kernel::{
-    drop_privileges, file_bytes, forgo_core_dump, limit, page_size, smaps, smaps_bytes,
+    drop_privileges, file_bytes, forgo_core_dump, lacks_memory_for, limit, page_size, smaps, smaps_bytes,
 };
 use crate::support::{Board, Churn, MIB, Stamped, VACANT, anonymous, assert_empty, sized};
 
@@ -100,6 +100,9 @@ fn nobody_trims_a_heap_while_it_is_prefaulted() {
 
 #[test]
 fn prefaulting_more_than_the_machine_has_fails_cleanly() {
+    if !lacks_memory_for(1 << 40) {
+        return;
+    }
     for result in [sized(1 << 40).prefault(true).anonymous(), sized(1 << 40).prefault(true).private()] {
         assert_eq!(result.unwrap_err().errno(), libc::ENOMEM);
     }

@@ -33,6 +33,8 @@ fn free_traded(heap: &Heap, offset: u64) {
 #[test]
 fn processes_free_each_others_blocks() {
     let (heap, board) = (anonymous(64 * MIB), Board::new(256));
+    // The children start out with this thread's cache in sight.
+    Churn::new(&heap, 0, UNIT).run(500).finish();
     let forked = (0..2).map(|seed| Child::fork(|| trade(&heap, &board, seed)));
     // These map the heap anew, at another address.
     let reopened = (2..4).map(|seed| {
@@ -77,20 +79,31 @@ fn fork_never_duplicates_a_cached_block() {
 #[test]
 fn a_child_forked_while_threads_allocate_works_at_once() {
     let (heap, done) = (anonymous(64 * MIB), Board::new(1));
+    let mut own = Churn::new(&heap, 30, 4096);
+    own.run(500);
     thread::scope(|scope| {
         for seed in 0..2 {
-            let (heap, done) = (&heap, &done);
-            scope.spawn(move || Churn::new(heap, seed, 4096).run_until(|| done.get(0) != 0).finish());
+            let (heap, done, mut batches) = (&heap, &done, 0..200_000);
+            scope.spawn(move || {
+                Churn::new(heap, seed, 4096)
+                    .run_until(|| done.get(0) != 0 || batches.next().is_none())
+                    .finish()
+            });
         }
         let work = |seed: u64| {
             let _jitter = Jitter::start();
             Churn::new(&heap, seed, 4096).run(20_000).finish();
         };
-        let forks = (2..30).map(|seed| Child::fork(|| work(seed)).wait());
+        let forks = (2..30).map(|seed| {
+            let mut child = Child::fork(|| work(seed));
+            own.run(20_000);
+            child.wait()
+        });
         let failures = forks.filter(|status| !status.success()).count();
         done.set(0, 1);
         assert_eq!(failures, 0);
     });
+    own.finish();
     assert_empty(&heap);
 }
 

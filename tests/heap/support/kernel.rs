@@ -63,6 +63,16 @@ pub fn file_bytes(heap: &Heap) -> usize {
     rustix::fs::fstat(heap.fd().unwrap()).unwrap().st_blocks as usize * 512
 }
 
+/// Whether a request for `bytes` is bound to fail. If it is not, this says that it is skipped.
+pub fn lacks_memory_for(bytes: usize) -> bool {
+    let machine = rustix::system::sysinfo();
+    let lacks = (machine.totalram + machine.totalswap) * u64::from(machine.mem_unit) < bytes as u64;
+    if !lacks {
+        test_support::skip("the machine has memory for a request that is meant to fail");
+    }
+    lacks
+}
+
 pub fn limit(resource: Resource, most: u64) {
     setrlimit(resource, Rlimit { current: Some(most), maximum: Some(most) }).unwrap();
 }
