@@ -14,4 +14,8 @@ mod machine;
 mod rig;
 use rig::{shape, sync};
 
+mod care;
+mod seats;
+mod spans;
 mod stacks;
+mod tree;

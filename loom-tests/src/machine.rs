@@ -9,6 +9,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::rc::Rc;
 use std::sync::Arc;
 
 use loom::cell::UnsafeCell;
@@ -31,6 +32,14 @@ struct Usage {
     atomic: u8,
 }
 
+struct Word {
+    atomic: AtomicU64,
+    /// Loom reorders a write only against the last access to its word, which for a load and an
+    /// exchange is the writer's own load. It would never try that exchange before another thread's
+    /// load. Every load also updates this, so that loom reorders the two loads instead.
+    shadow: AtomicU64,
+}
+
 #[derive(Default)]
 struct Search {
     /// Positions and their sizes.
@@ -41,8 +50,10 @@ struct Search {
     threads: usize,
     executions: u64,
     racing: bool,
+    most_stale: u32,
+    stale_loads: u32,
     usage: Vec<Usage>,
-    atomics: Vec<std::rc::Rc<AtomicU64>>,
+    atomics: Vec<Rc<Word>>,
     cells: BTreeMap<u64, UnsafeCell<()>>,
 }
 
@@ -55,14 +66,25 @@ loom::thread_local! {
     static THREAD: std::cell::Cell<u8> = std::cell::Cell::new(0);
 }
 
-/// Runs `scenario` under every schedule with at most `preemptions` preemptions, with each thread
-/// starting in turn. `LOOM_MAX_PREEMPTIONS` overrides the bound.
+/// Runs `scenario` under every schedule with at most `preemptions` preemptions and one load that
+/// misses the latest write, with each thread starting in turn. `LOOM_MAX_PREEMPTIONS` overrides the
+/// first bound and lifts the second.
 pub fn model(preemptions: usize, scenario: impl Fn() + Send + Sync + 'static) {
+    explore(preemptions, 1, scenario);
+}
+
+/// As `model`, for a race that is too long to vary after a stale load.
+pub fn long_model(preemptions: usize, scenario: impl Fn() + Send + Sync + 'static) {
+    explore(preemptions, 0, scenario);
+}
+
+fn explore(preemptions: usize, stale_loads: u32, scenario: impl Fn() + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
+    let most_stale = if builder.preemption_bound.is_none() { stale_loads } else { u32::MAX };
     builder.preemption_bound.get_or_insert(preemptions);
     builder.max_branches = 20_000;
     let scenario = Arc::new(scenario);
-    SEARCH.set(Search { threads: 1, ..Search::default() });
+    SEARCH.set(Search { threads: 1, most_stale, ..Search::default() });
     while SEARCH.with_borrow(|search| search.first < search.threads) {
         let scenario = scenario.clone();
         let before = SEARCH.with_borrow(|search| search.executions);
@@ -99,12 +121,13 @@ pub fn race_all(threads: Vec<Box<dyn FnOnce() + '_>>) {
     let first = SEARCH.with_borrow_mut(|search| {
         (search.racing, search.threads) = (true, threads.len());
         search.executions += 1;
+        search.stale_loads = 0;
         search.usage.fill(Usage::default());
         search.cells.clear();
         search.atomics.clear();
         for (at, size) in search.contended.clone() {
             let value = Memory::with_current(|memory| memory.get(at, size.into()));
-            search.atomics.push(AtomicU64::new(value).into());
+            search.atomics.push(Word { atomic: AtomicU64::new(value), shadow: AtomicU64::new(0) }.into());
             search.usage[at as usize].atomic = search.atomics.len().try_into().unwrap();
         }
         search.first
@@ -140,7 +163,7 @@ fn is_racing() -> bool {
 
 /// Carries out `op` and returns what it saw, or `None` if plain memory will do.
 pub fn access(at: u64, size: u64, op: Op, order: Ordering) -> Option<u64> {
-    let atomic = SEARCH.with_borrow_mut(|search| {
+    let word = SEARCH.with_borrow_mut(|search| {
         if !search.racing {
             return None;
         }
@@ -160,8 +183,12 @@ pub fn access(at: u64, size: u64, op: Op, order: Ordering) -> Option<u64> {
         }
         None
     })?;
+    let Word { atomic, shadow } = &*word;
     Some(match op {
-        Op::Load => atomic.load(order),
+        Op::Load => {
+            shadow.fetch_add(0, Ordering::Relaxed);
+            bound_staleness(at, size, atomic.load(order))
+        }
         Op::Store(value) => {
             atomic.store(value, order);
             value
@@ -179,6 +206,20 @@ pub fn access(at: u64, size: u64, op: Op, order: Ordering) -> Option<u64> {
     })
 }
 
+/// Passes on what a load saw. An execution with too many stale loads runs to its end, but loom
+/// tries no variations of the rest.
+fn bound_staleness(at: u64, size: u64, seen: u64) -> u64 {
+    if seen != Memory::with_current(|memory| memory.get(at, size)) {
+        SEARCH.with_borrow_mut(|search| {
+            search.stale_loads += 1;
+            if search.stale_loads > search.most_stale {
+                loom::skip_branch();
+            }
+        });
+    }
+    seen
+}
+
 pub fn fence(order: Ordering) {
     if is_racing() {
         loom::sync::atomic::fence(order);
@@ -187,7 +228,6 @@ pub fn fence(order: Ordering) {
 
 /// Stands for a plain write of `range`, in steps of 16 bytes. The model fails unless it is ordered
 /// against every other.
-#[allow(dead_code)]
 pub fn write_plain(range: Range<u64>) {
     if is_racing() {
         SEARCH.with_borrow_mut(|search| {
@@ -196,5 +236,12 @@ pub fn write_plain(range: Range<u64>) {
                 search.cells.entry(step).or_insert_with(|| UnsafeCell::new(())).with_mut(|_| ());
             }
         });
+    }
+}
+
+/// Lets the other threads run, which costs no preemption.
+pub fn pause() {
+    if is_racing() {
+        loom::thread::yield_now();
     }
 }

@@ -1,0 +1,19 @@
+//! Deterministic crash points: each operation of the shipped core is killed, stopped and
+//! interrupted before each of its shared writes. `docs/models.md` says what they cover.
+#![cfg(test)]
+
+#[path = "../../src/core/mod.rs"]
+#[allow(dead_code, unused_imports)]
+mod core;
+#[path = "../../src/offset.rs"]
+#[allow(dead_code)]
+mod offset;
+
+mod machine;
+#[path = "../../loom-tests/src/rig/mod.rs"]
+#[allow(dead_code)]
+mod rig;
+use rig::{shape, sync};
+
+mod faults;
+mod scenes;

@@ -1,0 +1,180 @@
+//! A process with one thread, which keeps the ledger up to date as it uses the heap.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use super::platform::Mock;
+use super::sync::Ordering::Relaxed;
+use super::world::World;
+use crate::core::{Caller, Core, Error, Identity, Patience, Process, Recovery, Request, Seat, header};
+
+pub struct Client {
+    pub core: Box<Core<Mock>>,
+    pub world: Rc<World>,
+    token: u64,
+    process: Cell<Option<Process>>,
+    seat: Cell<Option<Seat>>,
+    /// Blocks that would outlive this process, in calls that have not returned.
+    in_hand: Cell<usize>,
+}
+
+impl Client {
+    /// A process that has mapped the heap and no more.
+    pub fn new(world: &Rc<World>) -> Self {
+        // SAFETY: the region spans the whole file, and the platform keeps it alive.
+        let core = unsafe { Core::new(world.memory.region(), world.layout.clone(), Mock(world.clone())) };
+        Self {
+            token: core.fresh_token(),
+            core: Box::new(core),
+            world: world.clone(),
+            process: Cell::default(),
+            seat: Cell::default(),
+            in_hand: Cell::default(),
+        }
+    }
+
+    pub fn join(world: &Rc<World>) -> Self {
+        let client = Self::new(world);
+        client.attach().unwrap();
+        client
+    }
+
+    pub fn attach(&self) -> Result<(), Error> {
+        let identity = Identity { token: self.token, pid: self.token as u32, namespace: 1 };
+        self.core.join(identity).map(|process| self.process.set(Some(process)))
+    }
+
+    pub fn sit(&self) {
+        self.seat.set(Some(self.core.take_seat(self.process()).expect("a seat is vacant")));
+    }
+
+    pub fn format(&self) {
+        self.core.format(self.process()).unwrap();
+    }
+
+    pub fn process(&self) -> Process {
+        self.process.get().expect("the client has joined")
+    }
+
+    pub fn caller(&self) -> Caller {
+        Caller { process: self.process(), seat: self.seat.get() }
+    }
+
+    pub fn die(&self) {
+        self.world.strays.set(self.world.strays.get() + self.in_hand.take());
+        self.world.forfeit(self.token);
+        self.world.dead.borrow_mut().push(self.token);
+    }
+
+    pub fn leave(&self) {
+        self.world.forfeit(self.token);
+        self.core.leave(self.process());
+        self.die();
+    }
+
+    /// Runs a call that may leave one block live if it is cut short, unless this process owns it.
+    fn carrying<T>(&self, owner: Option<u64>, call: impl FnOnce() -> T) -> T {
+        let blocks = usize::from(owner != Some(self.token));
+        self.in_hand.set(self.in_hand.get() + blocks);
+        let result = call();
+        self.in_hand.set(self.in_hand.get() - blocks);
+        result
+    }
+
+    /// As `Heap` does it: the fast path first, if that can serve.
+    pub fn request(&self, request: Request) -> Result<u64, Error> {
+        let owner = request.owned.then_some(self.token);
+        let seat = self.seat.get().filter(|_| !request.owned && !request.zeroed);
+        let offset = self.carrying(owner, || {
+            let cached = seat.and_then(|seat| self.core.allocate_cached(seat, request.size));
+            cached.map_or_else(|| self.core.allocate(self.caller(), request), Ok)
+        })?;
+        if request.zeroed {
+            self.world.require_filled(offset, request.size, 0);
+        }
+        self.world.hold(offset, request.size, owner);
+        Ok(offset)
+    }
+
+    pub fn try_allocate(&self, size: u64) -> Result<u64, Error> {
+        self.request(Request::plain(size))
+    }
+
+    #[track_caller]
+    pub fn allocate(&self, size: u64) -> u64 {
+        self.try_allocate(size).unwrap()
+    }
+
+    pub fn allocate_owned(&self, size: u64) -> u64 {
+        self.request(Request { owned: true, ..Request::plain(size) }).unwrap()
+    }
+
+    pub fn allocate_zeroed(&self, size: u64) -> u64 {
+        self.request(Request { zeroed: true, ..Request::plain(size) }).unwrap()
+    }
+
+    /// Allocates on a quiet heap, and fails if the stacks did not lead to the block. The search of
+    /// the state would hide a merge or an offer that went missing.
+    #[track_caller]
+    pub fn allocate_listed(&self, size: u64) -> u64 {
+        let epoch = self.core.word(header::EPOCH);
+        let unwatched = epoch.load(Relaxed).next_multiple_of(2);
+        epoch.store(unwatched, Relaxed);
+        let offset = self.allocate(size);
+        assert_eq!(epoch.load(Relaxed), unwatched, "no stack led to a free block of {size} bytes");
+        offset
+    }
+
+    pub fn free(&self, offset: u64) {
+        self.carrying(self.world.let_go(offset).owner, || {
+            if !self.seat.get().is_some_and(|seat| self.core.free_cached(seat, offset)) {
+                self.core.free(self.caller(), offset).unwrap();
+            }
+        });
+    }
+
+    /// The ledger has the old block until the copy, and the new one from then on.
+    pub fn resize(&self, offset: u64, size: u64) -> u64 {
+        let owner = self.world.owner_of(offset);
+        let rehold = |new: u64| {
+            self.world.let_go(offset);
+            self.world.hold(new, size, owner);
+        };
+        let resize = || self.core.resize(self.caller(), offset, size, |_, new, _| rehold(new));
+        let new = self.carrying(owner, resize).unwrap();
+        if new == offset {
+            rehold(new);
+        }
+        new
+    }
+
+    pub fn adopt(&self, offset: u64) {
+        let held = self.world.let_go(offset);
+        self.carrying(held.owner, || self.adopt_forfeit(offset, held.size)).unwrap();
+    }
+
+    /// Adopts a block that is not in the ledger, such as one whose owner has died.
+    pub fn adopt_forfeit(&self, offset: u64, size: u64) -> Result<(), Error> {
+        self.core.adopt(self.process(), offset).map(|()| self.world.hold(offset, size, Some(self.token)))
+    }
+
+    pub fn disown(&self, offset: u64) {
+        assert_eq!(self.core.disown(self.process(), offset), Ok(true));
+        self.world.hold(offset, self.world.let_go(offset).size, None);
+    }
+
+    pub fn trim(&self) {
+        self.core.trim_all(self.caller(), |_, _| {});
+    }
+
+    pub fn recover(&self) -> Recovery {
+        self.core.recover(self.caller(), Patience::Some)
+    }
+
+    #[track_caller]
+    pub fn check(&self) {
+        if let Err(damage) = self.core.check(|_, _| {}) {
+            panic!("{damage}");
+        }
+    }
+}

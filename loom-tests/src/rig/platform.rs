@@ -1,0 +1,70 @@
+//! An operating system for the core: backing by the byte, and deaths when the test says so.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use super::sync::{Op, Ordering, fence};
+use super::trap;
+use super::world::World;
+use crate::core::{Error, Identity, Platform};
+use crate::machine;
+
+pub struct Mock(pub Rc<World>);
+
+impl Platform for Mock {
+    fn reserve(&self, range: Range<u64>) -> Result<bool, Error> {
+        trap::before_write();
+        let World { memory, layout, room, .. } = &*self.0;
+        let missing = range.end - range.start - memory.backed_bytes(range.clone());
+        if range.start >= layout.data
+            && room.get().is_some_and(|room| memory.backed_bytes(layout.data..layout.len) + missing > room)
+        {
+            return Err(Error::NoSpace);
+        }
+        memory.set_backed(range, true);
+        Ok(self.0.reports_growth.get())
+    }
+
+    fn has_room(&self, _bytes: u64) -> bool {
+        true
+    }
+
+    fn may_release(&self) -> bool {
+        true
+    }
+
+    fn release(&self, range: Range<u64>) -> bool {
+        trap::before_write();
+        let is_data = range.start >= self.0.layout.data;
+        if is_data {
+            machine::write_plain(range.clone());
+        }
+        for at in range.clone() {
+            if !is_data {
+                machine::access(at, 1, Op::Store(0), Ordering::Relaxed);
+            }
+            self.0.memory.set(at, 1, 0);
+        }
+        self.0.memory.set_backed(range, false);
+        true
+    }
+
+    fn zero(&self, range: Range<u64>) {
+        trap::before_write();
+        self.0.fill(range, 0);
+    }
+
+    fn heavy_fence(&self) -> bool {
+        fence(Ordering::SeqCst);
+        true
+    }
+
+    fn is_alive(&self, identity: Identity) -> bool {
+        !self.0.dead.borrow().contains(&identity.token)
+    }
+
+    fn pause(&self, attempt: u32) -> bool {
+        machine::pause();
+        attempt <= 2
+    }
+}

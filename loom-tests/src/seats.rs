@@ -1,0 +1,63 @@
+//! Stealing from a seat whose thread is running.
+
+use std::rc::Rc;
+
+use crate::machine::{long_model, model, race, race_all};
+use crate::rig::client::Client;
+use crate::rig::world::{UNIT, World};
+
+/// A heap of one span. The owner holds the block that is returned and has the other three cached.
+fn cached_span() -> (Rc<World>, Client, Client, u64) {
+    let (world, owner, thief) = World::with_two(2);
+    owner.sit();
+    let [held, rest @ ..] = [16; 4].map(|size| owner.allocate(size));
+    rest.into_iter().for_each(|block| owner.free(block));
+    (world, owner, thief, held)
+}
+
+#[test]
+fn steal_against_the_fast_allocate() {
+    model(2, || {
+        let (world, owner, thief, _) = cached_span();
+        let _ = race(|| owner.try_allocate(16), || thief.try_allocate(16));
+        world.account(&thief);
+    });
+}
+
+#[test]
+fn steal_against_the_fast_free() {
+    model(2, || {
+        let (world, owner, thief, held) = cached_span();
+        if race(|| owner.free(held), || thief.try_allocate(UNIT)).1.is_err() {
+            thief.allocate(UNIT);
+        }
+        world.account(&thief);
+    });
+}
+
+/// The owner sits idle, so all that it has cached is within reach.
+#[test]
+fn two_thieves_empty_a_seat_once() {
+    long_model(2, || {
+        let (world, _owner, one, _) = cached_span();
+        let other = Client::join(&world);
+        let (first, second) = race(|| one.try_allocate(16), || other.try_allocate(16));
+        assert!(first.is_ok() || second.is_ok());
+        world.account(&one);
+    });
+}
+
+/// A thief's request goes stale: another empties the seat, and the owner opens and enters it again.
+#[test]
+fn a_slow_thief_spares_a_reopened_seat() {
+    long_model(1, || {
+        let (world, owner, one, held) = cached_span();
+        let other = Client::join(&world);
+        race_all(vec![
+            Box::new(|| owner.free(held)),
+            Box::new(|| _ = one.try_allocate(16)),
+            Box::new(|| _ = other.try_allocate(16)),
+        ]);
+        world.account(&one);
+    });
+}
