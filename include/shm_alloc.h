@@ -126,6 +126,62 @@ shm_offt shm_malloc_owned(size_t size);
 bool shm_adopt(shm_offt offset);
 bool shm_disown(shm_offt offset);
 
+/* ---- Named roots. These never wait. A name has 1 to SHM_ROOT_NAME_MAX bytes. ---- */
+
+#define SHM_ROOT_NAME_MAX 108
+#define SHM_ROOTS_MAX 1152
+
+/* The offset that `name` stands for, or SHM_NULL with errno ENOENT. */
+shm_offt shm_root_get(const char *name);
+
+/* SHM_NULL removes the name. A root does not keep its block alive: disown an owned block first. */
+bool shm_root_set(const char *name, shm_offt offset);
+
+/* Sets the root if it holds *expected, where SHM_NULL means that there is no such name. If it does
+ * not, errno is EAGAIN and *expected is what it holds. */
+bool shm_root_compare_exchange(const char *name, shm_offt *expected, shm_offt desired);
+
+/* Returns what the name stood for, and frees nothing. */
+shm_offt shm_root_remove(const char *name);
+
+/* The block called `name`. If there is none, `init` (unless NULL) fills in `size` zeroed bytes and
+ * they get the name. Callers that race may each run `init`, and all get the same block. A smaller
+ * block, a queue or a typed Rust object of that name sets errno to EPROTOTYPE. */
+shm_offt shm_root_find_or_create(const char *name, size_t size, void (*init)(void *block, void *context),
+                                 void *context);
+
+/* Calls `visit` for each root in order of name, until it returns nonzero. */
+bool shm_root_list(int (*visit)(const char *name, shm_offt offset, void *context), void *context);
+
+/* ---- Queues of blocks, for any number of senders and receivers. ---- */
+
+/* It lies in the heap, so there is no handle to release. */
+typedef struct shm_queue shm_queue;
+
+/* A timeout is this, 0 to fail at once with EAGAIN, or the nanoseconds until ETIMEDOUT. Signals do
+ * not end a wait. */
+#define SHM_FOREVER (-1)
+
+/* A queue is a root. One that exists keeps its capacity. */
+shm_queue *shm_queue_find_or_create(const char *name, size_t capacity);
+shm_queue *shm_queue_find(const char *name);
+
+/* Gives away a block whose first `length` bytes are the message. On failure it stays the caller's.
+ * An owned block has no owner while it is queued, and then belongs to its receiver. */
+bool shm_queue_send(shm_queue *queue, shm_offt block, size_t length, int64_t timeout_ns);
+
+/* The oldest block, for the caller to free. `length` may be NULL. */
+shm_offt shm_queue_receive(shm_queue *queue, size_t *length, int64_t timeout_ns);
+
+/* From now on sending fails with EPIPE, and so does receiving once the queue is empty. */
+bool shm_queue_close(shm_queue *queue);
+
+/* The messages that wait. */
+size_t shm_queue_count(const shm_queue *queue);
+
+/* Removes the name, and frees the queue and its messages. No process may use it any more. */
+bool shm_queue_destroy(const char *name);
+
 /* ---- Looking after the heap. These are not for signal handlers. ---- */
 
 struct shm_heap_stats {

@@ -25,11 +25,13 @@ mod error;
 mod global;
 mod heap;
 mod offset;
+mod queue;
 mod roots;
 mod segment;
 mod settings;
 mod shape;
 mod sync;
+mod typed;
 
 pub use crate::core::{Area, Block, Damage, Error, OrderStats, ProcessStats, Recovery, Stats};
 #[cfg(feature = "allocator-api2")]
@@ -41,8 +43,12 @@ pub use global::classic::*;
 pub use global::shm_last_error;
 pub use heap::{Creation, Heap, Options};
 pub use offset::{AtomicOffset, Offset};
+pub use queue::{Queue, SendError};
 pub use roots::Root;
 pub use settings::{file_from_env, parse_mode, parse_size};
+pub use typed::{AtomicTypedOffset, Contents, Fingerprint, ShmBox, TypedOffset};
+#[doc(hidden)]
+pub use typed::{describe as __describe, describe_field as __describe_field};
 
 /// For layers that offer a heap to C: failing the way that the `shm_*` functions do.
 pub mod ffi {

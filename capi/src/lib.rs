@@ -5,3 +5,5 @@ mod care;
 mod classic;
 mod open;
 mod owned;
+mod queue;
+mod roots;

@@ -4,6 +4,7 @@
 //! What the core calls through [`Platform`] is async-signal-safe and leaves `errno` alone.
 
 mod file;
+pub mod futex;
 pub mod huge;
 mod liveness;
 mod mapping;

@@ -1,0 +1,88 @@
+//! Queues of blocks. A `shm_queue *` is the address of the queue's own block.
+
+use std::ffi::{c_char, c_void};
+use std::ptr::null_mut;
+use std::time::Duration;
+
+use shm_alloc::{Error, Heap, Offset, Queue};
+
+use crate::call::{fill, with_heap};
+use crate::roots::with_name;
+
+/// # Safety
+/// `name` is null or a C string.
+unsafe fn open(
+    name: *const c_char,
+    how: impl FnOnce(&'static Heap, &[u8]) -> Result<Queue<'static>, Error>,
+) -> *mut c_void {
+    // SAFETY: by this function's contract.
+    unsafe { with_name(name, |heap, name| Ok(heap.pointer(how(heap, name)?.offset()).cast())) }
+        .unwrap_or(null_mut())
+}
+
+/// # Safety
+/// As for `Queue::from_offset`.
+unsafe fn with_queue<T>(queue: *const c_void, call: impl FnOnce(Queue) -> Result<T, Error>) -> Option<T> {
+    // SAFETY: by this function's contract.
+    with_heap(|heap| call(unsafe { Queue::from_offset(heap, heap.offset_of(queue)) }?))
+}
+
+fn timeout(nanoseconds: i64) -> Option<Duration> {
+    nanoseconds.try_into().ok().map(Duration::from_nanos)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_queue_find_or_create(name: *const c_char, capacity: usize) -> *mut c_void {
+    // SAFETY: the header asks for a string.
+    unsafe { open(name, |heap, name| Queue::find_or_create(heap, name, capacity)) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_queue_find(name: *const c_char) -> *mut c_void {
+    // SAFETY: the header asks for a string.
+    unsafe { open(name, |heap, name| Queue::find(heap, name)) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_queue_send(
+    queue: *mut c_void,
+    block: Offset,
+    length: usize,
+    timeout_ns: i64,
+) -> bool {
+    // SAFETY: the header asks for a queue, and gives C callers the contract of `send_block`.
+    unsafe { with_queue(queue, |queue| queue.send_block(block, length, timeout(timeout_ns))) }.is_some()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_queue_receive(queue: *mut c_void, length: *mut usize, timeout_ns: i64) -> Offset {
+    // SAFETY: the header asks for a queue, and for null or a place for the length.
+    unsafe {
+        let (block, len) =
+            with_queue(queue, |queue| queue.recv_block(timeout(timeout_ns))).unwrap_or_default();
+        fill(length, size_of::<usize>(), &len);
+        block
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_queue_close(queue: *mut c_void) -> bool {
+    let close = |queue: Queue| {
+        queue.close();
+        Ok(())
+    };
+    // SAFETY: the header asks for a queue.
+    unsafe { with_queue(queue, close) }.is_some()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_queue_count(queue: *const c_void) -> usize {
+    // SAFETY: the header asks for a queue.
+    unsafe { with_queue(queue, |queue| Ok(queue.len())) }.unwrap_or(0)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_queue_destroy(name: *const c_char) -> bool {
+    // SAFETY: the header asks for a string, and gives C callers the contract of `destroy`.
+    unsafe { with_name(name, |heap, name| Queue::<[u8]>::destroy(heap, name)) }.is_some()
+}

@@ -1,0 +1,89 @@
+//! Named roots.
+
+use std::ffi::{CStr, c_char, c_int, c_void};
+
+use shm_alloc::{Error, Heap, Offset};
+
+use crate::call::{fail, with_heap};
+
+/// As `with_heap`, for a call that takes a name.
+///
+/// # Safety
+/// `name` is null or a C string.
+pub unsafe fn with_name<T>(
+    name: *const c_char,
+    call: impl FnOnce(&'static Heap, &[u8]) -> Result<T, Error>,
+) -> Option<T> {
+    // SAFETY: by this function's contract. Null is refused as the empty name.
+    let name = if name.is_null() { c"" } else { unsafe { CStr::from_ptr(name) } };
+    with_heap(|heap| call(heap, name.to_bytes()))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_root_get(name: *const c_char) -> Offset {
+    // SAFETY: the header asks for a string.
+    unsafe { with_name(name, |heap, name| heap.root(name)?.ok_or(Error::NoSuchRoot)) }.unwrap_or_default()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_root_set(name: *const c_char, offset: Offset) -> bool {
+    // SAFETY: the header asks for a string.
+    unsafe { with_name(name, |heap, name| heap.set_root(name, offset)) }.is_some()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_root_compare_exchange(
+    name: *const c_char,
+    expected: Option<&mut Offset>,
+    desired: Offset,
+) -> bool {
+    let Some(expected) = expected else {
+        return fail(libc::EINVAL, "the pointer to the expected offset is null");
+    };
+    // SAFETY: the header asks for a string.
+    match unsafe { with_name(name, |heap, name| heap.compare_exchange_root(name, *expected, desired)) } {
+        Some(Err(found)) => {
+            *expected = found;
+            fail(libc::EAGAIN, "the root does not hold the expected offset")
+        }
+        outcome => outcome.is_some(),
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_root_remove(name: *const c_char) -> Offset {
+    // SAFETY: the header asks for a string.
+    unsafe { with_name(name, |heap, name| heap.remove_root(name)?.ok_or(Error::NoSuchRoot)) }
+        .unwrap_or_default()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_root_find_or_create(
+    name: *const c_char,
+    size: usize,
+    init: Option<unsafe extern "C" fn(*mut c_void, *mut c_void)>,
+    context: *mut c_void,
+) -> Offset {
+    // SAFETY: the header asks for a string, and for a function that takes these arguments.
+    unsafe {
+        let fill = |bytes: &mut [u8]| init.map_or((), |init| init(bytes.as_mut_ptr().cast(), context));
+        with_name(name, |heap, name| heap.find_or_create_block(name, size, fill)).unwrap_or_default()
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_root_list(
+    visit: Option<unsafe extern "C" fn(*const c_char, Offset, *mut c_void) -> c_int>,
+    context: *mut c_void,
+) -> bool {
+    let Some(visit) = visit else { return fail(libc::EINVAL, "the function to call for each root is null") };
+    let Some(roots) = with_heap(|heap| Ok(heap.roots())) else { return false };
+    for mut root in roots {
+        root.name.push(0);
+        // SAFETY: the header asks for a function that takes these arguments.
+        if unsafe { visit(root.name.as_ptr().cast(), root.offset, context) } != 0 {
+            break;
+        }
+    }
+    true
+}

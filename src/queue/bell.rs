@@ -1,0 +1,34 @@
+//! The word on which one side of a queue sleeps.
+//!
+//! Its low bit says that somebody may be asleep. Ringing adds one, which clears that bit and makes
+//! the word differ from what any sleeper expects. Sleepers are not counted, so one that is killed
+//! costs a single needless wake.
+
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::{AtomicU32, fence};
+
+const LISTENING: u32 = 1;
+
+/// Accesses are Relaxed: the two fences order them against the ring's.
+pub struct Bell<'a>(pub &'a AtomicU32);
+
+impl Bell<'_> {
+    /// Returns the value to sleep on, should one more look at the ring be in vain.
+    pub fn listen(&self) -> u32 {
+        let value = self.0.fetch_or(LISTENING, Relaxed) | LISTENING;
+        // Pairs with the fence in `ring`: that look sees the change, or its author sees the bit.
+        fence(SeqCst);
+        value
+    }
+
+    /// Follows a change of the ring. Returns whether the caller must wake the sleepers.
+    #[inline]
+    pub fn ring(&self) -> bool {
+        // Pairs with the fence in `listen`.
+        fence(SeqCst);
+        let value = self.0.load(Relaxed);
+        // If the exchange fails, somebody else has rung since the fence.
+        value & LISTENING != 0
+            && self.0.compare_exchange(value, value.wrapping_add(1), Relaxed, Relaxed).is_ok()
+    }
+}
