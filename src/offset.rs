@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
 /// A position in a heap, counted from [`Heap::base`](crate::Heap::base). It is C's `shm_offt`.
 ///
 /// ```
@@ -10,7 +12,21 @@ use std::sync::atomic::{AtomicU64, Ordering};
 /// assert!(Offset::default().is_null());
 /// assert_eq!(Offset::new(65536).get(), 65536);
 /// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    FromBytes,
+    Immutable,
+    IntoBytes,
+    KnownLayout,
+)]
 #[repr(transparent)]
 pub struct Offset(u64);
 
@@ -53,7 +69,7 @@ impl fmt::Display for Offset {
 /// assert!(slot.compare_exchange(Offset::NULL, Offset::new(65536), AcqRel, Acquire).is_ok());
 /// assert_eq!(slot.load(Acquire).get(), 65536);
 /// ```
-#[derive(Debug, Default)]
+#[derive(Debug, Default, FromBytes, IntoBytes, KnownLayout)]
 #[repr(transparent)]
 pub struct AtomicOffset(AtomicU64);
 
