@@ -1,0 +1,17 @@
+//! The promises of docs/reliability.md, tested with real processes, signals and file systems.
+//!
+//! A test runs in a child of its own, so that no other test's children inherit its heap.
+
+mod books;
+mod creation;
+mod damage;
+mod death;
+mod files;
+mod full;
+mod liveness;
+mod privilege;
+mod processes;
+mod specimen;
+mod storm;
+mod threads;
+mod workload;
