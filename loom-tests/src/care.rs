@@ -155,3 +155,19 @@ fn check_raises_no_false_alarm() {
         world.account(&a);
     });
 }
+
+#[test]
+fn inspection_against_trim() {
+    model(2, || {
+        let (world, a, b) = World::with_two(2);
+        let block = b.allocate(32);
+        race(
+            || a.core.blocks().count(),
+            || {
+                b.free(block);
+                b.trim();
+            },
+        );
+        world.account(&a);
+    });
+}

@@ -1,6 +1,7 @@
-//! Spans, used by callers without a seat. A span holds four blocks of 16 bytes, or two of 32.
+//! Taking from spans and giving to them. A span holds four blocks of 16 bytes, or two of 32.
 
 use crate::machine::{model, race};
+use crate::rig::client::Client;
 use crate::rig::world::{UNIT, World};
 
 #[test]
@@ -15,16 +16,18 @@ fn two_takers_make_and_share_spans() {
 /// A taker's pass over the bitmap falls short when another gives behind it and takes ahead of it.
 #[test]
 fn take_against_give_and_take() {
-    model(3, || {
+    model(2, || {
         let (world, a, b) = World::with_two(16);
-        let blocks = [16; 4].map(|size| a.allocate(size));
-        a.free(blocks[0]);
+        // A seat takes two blocks at once, which empties a word of the bitmap.
+        let seated = Client::join(&world);
+        seated.sit();
+        let [first, rest @ ..] = [16; 4].map(|size| seated.allocate(size));
+        a.free(first);
         race(
             || a.allocate(16),
             || {
-                b.free(blocks[3]);
-                b.allocate(16);
-                b.free(blocks[1]);
+                rest.into_iter().for_each(|block| b.free(block));
+                seated.allocate(16)
             },
         );
         world.account(&a);
@@ -85,11 +88,9 @@ fn a_freed_block_is_never_out_of_reach() {
 fn a_failure_is_forgotten_once_memory_is_freed() {
     model(3, || {
         let (world, a, b) = World::with_two(2);
-        let block = a.allocate(UNIT);
+        let block = a.allocate(16);
         if race(|| a.try_allocate(UNIT), || b.free(block)).0.is_err() {
-            // An empty span in the common home: only the search of the state merges it.
-            let small = b.allocate(16);
-            b.free(small);
+            // The empty span is a current one, so only the search of the state merges it.
             a.allocate(UNIT);
         }
         world.account(&a);

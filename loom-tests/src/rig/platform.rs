@@ -3,15 +3,39 @@
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::sync::{Op, Ordering, fence};
+use super::sync::{Op, Ordering, Region, fence};
 use super::trap;
 use super::world::World;
-use crate::core::{Error, Identity, Platform};
+use crate::core::{Error, Identity, Platform, header};
 use crate::machine;
 
 pub struct Mock(pub Rc<World>);
 
+/// A word of the header that the core does not use stands for the kernel's count of readers.
+const READERS: u64 = header::BYTES - 16;
+
+struct Reading(Region);
+
+impl Drop for Reading {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.0.u64(READERS).fetch_sub(1, Ordering::AcqRel);
+        }
+    }
+}
+
 impl Platform for Mock {
+    fn begin_reading(&self) -> impl Sized {
+        let region = self.0.memory.region();
+        // AcqRel: pairs with `has_readers`, as two system calls on one lock would.
+        region.u64(READERS).fetch_add(1, Ordering::AcqRel);
+        Reading(region)
+    }
+
+    fn has_readers(&self) -> bool {
+        self.0.memory.region().u64(READERS).fetch_add(0, Ordering::AcqRel) != 0
+    }
+
     fn reserve(&self, range: Range<u64>) -> Result<bool, Error> {
         trap::before_write();
         let World { memory, layout, room, .. } = &*self.0;
