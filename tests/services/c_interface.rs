@@ -1,0 +1,22 @@
+//! Roots and queues from C and C++, on a heap that Rust has open too.
+
+use shm_alloc::{Options, Queue, ShmBox};
+use test_support::{Program, run, scratch};
+
+use crate::live_blocks;
+
+#[test]
+fn c_and_cpp_share_roots_and_queues_with_rust() {
+    for (source, standard) in [("services.c", "-std=c99"), ("services.cpp", "-std=c++11")] {
+        let program =
+            Program::build(format!("tests/services/c/{source}"), &["shm_alloc"], &[standard, "-pedantic"]);
+        let folder = scratch();
+        let path = folder.path().join("heap");
+        let heap = Options::new().open(&path).unwrap();
+        let queue = Queue::<[u8]>::find_or_create(&heap, "rust", 1).unwrap();
+        queue.send(ShmBox::from_slice(&heap, b"ping").unwrap()).unwrap();
+        assert_eq!(run(program.command().env("SHM_FILE", &path)), "");
+        assert_eq!(live_blocks(&heap), 2);
+        assert_eq!(&*queue.try_recv().unwrap(), b"pong");
+    }
+}
