@@ -67,6 +67,10 @@ pub fn own_spans(units: u32) -> u32 {
     (units / 64).min(128)
 }
 
+/// Calls that a thread makes without its seat after any request has found memory short. They cost
+/// it about a tenth of a millisecond in all.
+pub const SHUT_CALLS: u32 = 1024;
+
 /// The most that one bin may hold in a heap of `capacity` bytes.
 pub fn bin_bytes(capacity: u64) -> u64 {
     (capacity / 128).min(8 << 20)

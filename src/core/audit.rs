@@ -18,6 +18,7 @@ use super::node::{FAN, Node, NodeWord, Phase, Rank, run};
 use super::process::{Patience, Process};
 use super::span::{Home, WORD_BLOCKS, bitmap_shape};
 use super::stack;
+use super::steal::{Leftover, Reach};
 use super::unit::{Header, Unit, blocks_per_unit, rank_of};
 use super::{Caller, Core, Platform};
 use crate::shape::{FAN_ORDER, SHARDS, UNIT_ORDER, WORD_ORDER};
@@ -144,7 +145,7 @@ impl<P: Platform> Audit<'_, P> {
         // After this, nobody opens a seat.
         self.grace()?;
         let mut attempt = 0;
-        while !self.core.steal_all(caller) {
+        while self.core.steal_all(caller, Reach::Machine) != Leftover::None {
             if !self.core.wait(self.patience, &mut attempt) {
                 return Err(Stalled);
             }

@@ -53,6 +53,7 @@ pub use layout::{Layout, header};
 pub use process::{Identity, Patience, Process};
 pub use reap::Recovery;
 pub use seat::Seat;
+pub use steal::Reach;
 
 use crate::sync::{AtomicU64, Region};
 use fast::Classes;
@@ -75,8 +76,8 @@ pub trait Platform {
     fn release(&self, range: Range<u64>) -> bool;
     /// Fills `range`, which lies in a block that the caller holds, with zeros.
     fn zero(&self, range: Range<u64>);
-    /// Acts as a full fence in every thread that uses a seat. False if it could not.
-    fn heavy_fence(&self) -> bool;
+    /// Acts as a full fence in every thread within `reach`. False if it could not.
+    fn heavy_fence(&self, reach: Reach) -> bool;
     /// False only if the process is certain never to run again.
     fn is_alive(&self, identity: Identity) -> bool;
     /// Lets others run. False once `attempt` attempts have been long enough.

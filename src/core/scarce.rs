@@ -8,6 +8,7 @@ use super::allocate::Request;
 use super::buddy::Search;
 use super::layout::header;
 use super::process::Patience;
+use super::steal::{Leftover, Reach};
 use super::trim::Depth;
 use super::{Caller, Core, Error, Platform};
 use crate::sync::Ordering::{Relaxed, SeqCst};
@@ -15,7 +16,7 @@ use crate::sync::fence;
 
 /// A search that others' releases overtook is repeated, but not for ever: on a busy heap they
 /// never cease.
-const ROUNDS: u32 = 4;
+const ROUNDS: usize = 4;
 
 impl<P: Platform> Core<P> {
     /// Follows every step that makes memory available.
@@ -42,13 +43,15 @@ impl<P: Platform> Core<P> {
         self.word(header::EPOCH).load(Relaxed) == epoch
     }
 
-    /// Takes back what caches and dead processes hold.
-    fn gather(&self, caller: Caller) {
-        self.steal_all(caller);
+    /// Takes back what caches and dead processes hold. False if a wider reach would bring more.
+    fn gather(&self, caller: Caller, reach: Reach) -> bool {
+        self.keep_seats_shut();
+        let leftover = self.steal_all(caller, reach);
         self.reap_holders(caller.process);
-        if self.is_suspect() {
+        if leftover == Leftover::None && self.is_suspect() {
             self.audit(caller, Patience::None);
         }
+        leftover != Leftover::OutOfReach
     }
 
     /// Merges all that can be merged, and lists all that has room.
@@ -62,7 +65,7 @@ impl<P: Platform> Core<P> {
     /// Gives the file system back the free pages that the heap holds, for use elsewhere in the heap.
     #[cold]
     pub(super) fn make_space(&self, caller: Caller) {
-        self.gather(caller);
+        self.gather(caller, Reach::Machine);
         self.trim(caller, Depth::Recorded, |_, _| {});
     }
 
@@ -76,13 +79,17 @@ impl<P: Platform> Core<P> {
     ) -> Result<u64, Error> {
         // Relaxed: private, and compared with the shared epoch before it counts.
         let barren = &self.barren[order as usize % 64];
-        let mut trimmed = false;
-        for _ in 0..ROUNDS {
+        // The first round does without the slow fence, and gives running threads time to hand over.
+        for reach in std::iter::once(Reach::Process).chain([Reach::Machine; ROUNDS]) {
             let epoch = self.watch();
-            self.gather(caller);
+            let gathered = self.gather(caller, reach);
             if barren.load(Relaxed) == epoch && self.is_still(epoch) {
-                break;
+                if gathered {
+                    break;
+                }
+                continue;
             }
+            let mut trimmed = false;
             for search in [Search::Index, Search::State] {
                 if search == Search::State {
                     self.tidy(caller);
@@ -96,12 +103,14 @@ impl<P: Platform> Core<P> {
                     result => return result,
                 }
             }
-            if error == Error::NoSpace && trimmed {
+            if error == Error::NoSpace && trimmed && gathered {
                 break;
             }
             if error == Error::OutOfMemory && self.is_still(epoch) {
                 barren.store(epoch, Relaxed);
-                break;
+                if gathered {
+                    break;
+                }
             }
         }
         Err(error)

@@ -1,12 +1,15 @@
 //! A seat: one thread's cache of free blocks, kept in the heap so that others can take it back.
 //!
 //! ```text
-//! 0 tops   520 presence   524 process   528 claim   536 current spans   584 spans made   592 bins
+//! 0 tops   520 presence   524 process   528 claim   536 current spans   584 spans made
+//! 588 calls to stay shut   592 bins
 //! ```
 //!
 //! The thread uses its bins with plain loads and stores, while its presence says *inside*, and
 //! only while the claim is `Open`. `steal` is the other side of that handshake. A signal handler
 //! that finds the thread inside does without the seat.
+
+use std::num::NonZeroU32;
 
 use super::bin::{Bin, floor_of};
 use super::geometry::MIN_ORDER;
@@ -14,7 +17,7 @@ use super::layout::header;
 use super::process::Process;
 use super::span::Home;
 use super::{Caller, Core, Platform};
-use crate::shape::{SHARDS, bin_slots};
+use crate::shape::{SHARDS, SHUT_CALLS, bin_slots};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::{AtomicU8, AtomicU32, Place, light_fence, opaque};
 
@@ -23,6 +26,7 @@ const PROCESS: u64 = 524;
 const CLAIM: u64 = 528;
 const CURRENTS: u64 = 536;
 const SPANS: u64 = 584;
+const SHUT: u64 = 588;
 
 /// The two values of a presence. `OUTSIDE` equals `Open` and `INSIDE` equals no access, so that one
 /// comparison tests both the presence and the claim.
@@ -78,6 +82,11 @@ impl Claim {
     /// The id of the process that holds the seat, or 0.
     pub fn holder(self) -> u16 {
         (self.0 >> 8) as u16
+    }
+
+    /// Enough of the tag to recognise this claim again.
+    pub fn short_tag(self) -> NonZeroU32 {
+        NonZeroU32::new((self.0 >> 24) as u32).unwrap_or(NonZeroU32::MAX)
     }
 
     pub fn is_well_formed(self) -> bool {
@@ -136,6 +145,22 @@ impl<P: Platform> Core<P> {
         unsafe { seat.0.u32(SPANS) }
     }
 
+    /// How many more calls the seat's thread makes before it opens the seat again. Relaxed: a hint.
+    fn shut_for(&self, seat: Seat) -> &AtomicU32 {
+        // SAFETY: a seat is in bounds and aligned.
+        unsafe { seat.0.u32(SHUT) }
+    }
+
+    /// Keeps each seat, once it is empty, shut for a while. As long as memory stays short, the
+    /// seats then stay empty, and a failing request needs no heavy fence.
+    pub(super) fn keep_seats_shut(&self) {
+        for calls in
+            self.seats().map(|seat| self.shut_for(seat)).filter(|calls| calls.load(Relaxed) != SHUT_CALLS)
+        {
+            calls.store(SHUT_CALLS, Relaxed);
+        }
+    }
+
     /// The home of a caller that is in `seat`.
     pub(super) fn home(&self, seat: Option<Seat>) -> Home {
         let Some(at) = seat.map(|seat| self.region.position(seat.0)) else { return Home::COMMON };
@@ -164,6 +189,7 @@ impl<P: Platform> Core<P> {
             if let Some(seat) = vacant {
                 // `Bin::pop` trusts the tops from here on.
                 self.bins(seat).for_each(|(_, bin)| bin.set_len(0));
+                self.shut_for(seat).store(0, Relaxed);
                 self.exit(seat);
                 return Some(seat);
             }
@@ -215,14 +241,23 @@ impl<P: Platform> Core<P> {
         result
     }
 
-    /// Hands over the bins if they were asked for, and opens the seat unless an audit forbids it.
+    /// Hands over the bins if they were asked for, and opens the seat unless a shortage or an audit
+    /// keeps it shut.
     #[cold]
     fn reopen(&self, process: Process, seat: Seat) {
+        let calls = self.shut_for(seat).load(Relaxed).min(SHUT_CALLS);
+        if calls != 0 {
+            self.shut_for(seat).store(calls - 1, Relaxed);
+            if self.load_claim(seat).access() == Access::Empty {
+                return;
+            }
+        }
         self.counted(process, || {
             self.seize(process, seat, self.load_claim(seat));
             let claim = self.load_claim(seat);
             // Relaxed: the auditor's first grace period orders its flag against this count.
-            if claim.access() == Access::Empty && self.word(header::AUDITOR).load(Relaxed) == 0 {
+            if calls == 0 && claim.access() == Access::Empty && self.word(header::AUDITOR).load(Relaxed) == 0
+            {
                 self.swap_claim(seat, claim, claim.with(Access::Open, None));
             }
         });

@@ -4,6 +4,8 @@
 //! cannot enter without seeing the mark, and the thief may hold it. If it is busy, the thread
 //! empties it on its next call. A thief holds one seat at a time, so a stopped one hides no more.
 
+use std::num::NonZeroU32;
+
 use super::bin::Bin;
 use super::process::Process;
 use super::seat::{Access, Claim, Seat};
@@ -12,52 +14,95 @@ use super::{Caller, Core, Platform};
 use crate::sync::Ordering::{Acquire, Relaxed};
 
 /// Seats per heavy fence: few enough to remember on a signal handler's stack.
-const BATCH: usize = 16;
+const BATCH: usize = 128;
+
+/// The threads that a heavy fence covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reach {
+    /// Those of the calling process. It takes microseconds.
+    Process,
+    /// Those of every process. It takes milliseconds.
+    Machine,
+}
+
+/// What is still cached after a round of stealing, from best to worst.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Leftover {
+    None,
+    /// Only what calls in flight hold.
+    InUse,
+    /// Also what a wider fence would bring.
+    OutOfReach,
+}
 
 impl<P: Platform> Core<P> {
-    /// Empties every seat whose thread is not in it. Returns whether all seats are empty.
-    pub(super) fn steal_all(&self, caller: Caller) -> bool {
+    /// Asks for every seat, and empties those within `reach` whose thread is not inside.
+    pub(super) fn steal_all(&self, caller: Caller, reach: Reach) -> Leftover {
         self.counted(caller.process, || {
             if let Some(own) = caller.seat {
                 self.seize(caller.process, own, self.load_claim(own));
             }
-            let mut asked = self.seats().filter_map(|seat| Some((seat, self.ask(seat)?))).peekable();
-            let mut all_empty = true;
-            while asked.peek().is_some() {
-                all_empty &= self.steal_batch(caller.process, std::array::from_fn(|_| asked.next()));
-            }
-            all_empty
+            // Asking all of them first lets running threads hand over during the first fence.
+            let asked = self.seats().filter(|&seat| self.ask(seat).access() != Access::Empty).count();
+            let batches = (0..self.seats_used() as usize).step_by(BATCH).filter(|_| asked > 0);
+            batches
+                .map(|first| self.steal_batch(caller.process, first, reach))
+                .max()
+                .unwrap_or(Leftover::None)
         })
     }
 
-    /// Asks for a seat. Returns its claim, or `None` if it is empty.
-    fn ask(&self, seat: Seat) -> Option<Claim> {
+    /// Returns the seat's claim, which is then not `Open`.
+    fn ask(&self, seat: Seat) -> Claim {
         loop {
             let claim = self.load_claim(seat);
             let asked = claim.with(Access::Asked, None);
             match claim.access() {
-                Access::Empty => return None,
-                Access::Open if self.swap_claim(seat, claim, asked) => return Some(asked),
+                Access::Open if self.swap_claim(seat, claim, asked) => return asked,
                 Access::Open => {}
-                Access::Asked | Access::Held => return Some(claim),
+                _ => return claim,
             }
         }
     }
 
-    fn steal_batch(&self, thief: Process, batch: [Option<(Seat, Claim)>; BATCH]) -> bool {
-        // Pairs with the light fence in `enter`.
-        let fenced = self.platform.heavy_fence();
-        let mut all_empty = true;
-        for (seat, claim) in batch.into_iter().flatten() {
-            if !(fenced && self.seize(thief, seat, claim)) {
-                // A seat stays busy for good if its thread died in it.
-                if let Some(tenant) = self.process(self.tenant(seat).load(Acquire).into()) {
-                    self.reap(thief, tenant);
-                }
-                all_empty &= self.load_claim(seat).access() == Access::Empty;
+    fn tenant_of(&self, seat: Seat) -> Option<Process> {
+        // Acquire: keeps this after the read of the claim, which any later tenant changes.
+        self.process(self.tenant(seat).load(Acquire).into())
+    }
+
+    fn steal_batch(&self, thief: Process, first: usize, reach: Reach) -> Leftover {
+        let seats = || self.seats().skip(first).take(BATCH);
+        // The tags of the claims that the fence will follow.
+        let mut tags = [None::<NonZeroU32>; BATCH];
+        let (mut needed, mut leftover) = (None, Leftover::None);
+        for (seat, tag) in seats().zip(&mut tags) {
+            let claim = self.load_claim(seat);
+            let Some(tenant) = self.tenant_of(seat).filter(|_| claim.access() != Access::Empty) else {
+                continue;
+            };
+            if tenant != thief && self.reap(thief, tenant)
+                || claim.access() != Access::Asked
+                || self.is_busy(seat)
+            {
+                continue;
+            }
+            let distance = if tenant == thief { Reach::Process } else { Reach::Machine };
+            if distance <= reach {
+                (*tag, needed) = (Some(claim.short_tag()), needed.max(Some(distance)));
+            } else {
+                leftover = Leftover::OutOfReach;
             }
         }
-        all_empty
+        // Pairs with the light fence in `enter`.
+        let fenced = needed.is_some_and(|reach| self.platform.heavy_fence(reach));
+        for (seat, tag) in seats().zip(tags) {
+            let claim = self.load_claim(seat);
+            let seized = fenced && tag == Some(claim.short_tag()) && self.seize(thief, seat, claim);
+            if !seized && claim.access() != Access::Empty {
+                leftover = leftover.max(Leftover::InUse);
+            }
+        }
+        leftover
     }
 
     /// Empties a seat that is still at `claim` and not busy. The caller is counted, and knows that

@@ -8,6 +8,7 @@ use std::ops::Range;
 use super::backing::Side;
 use super::node::Rank;
 use super::process::Process;
+use super::steal::Reach;
 use super::unit::Unit;
 use super::{Caller, Core, Platform};
 use crate::shape::PIECE_ORDER;
@@ -25,7 +26,7 @@ pub enum Depth {
 impl<P: Platform> Core<P> {
     /// Takes back the caches and releases every free unit. `progress` gets the units done and in all.
     pub fn trim_all(&self, caller: Caller, progress: impl FnMut(u64, u64)) {
-        self.steal_all(caller);
+        self.steal_all(caller, Reach::Machine);
         self.reap_holders(caller.process);
         self.trim(caller, Depth::All, progress);
     }

@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::mm::Advice;
-use rustix::thread::{MembarrierCommand, membarrier};
+use rustix::thread::{MembarrierCommand, membarrier, membarrier_query};
 
 pub use file::HeapFile;
 pub use liveness::Lifeline;
@@ -27,7 +27,7 @@ pub use mapping::{Address, Mapping, page_size};
 pub use signature::{FORMAT_VERSION, Found, seal_of};
 pub use threads::{ForkWiped, ThreadTable, Zeroable};
 
-use crate::core::{Error, Identity, Platform};
+use crate::core::{Error, Identity, Platform, Reach};
 
 /// Where the pages come from.
 pub enum Backing {
@@ -69,7 +69,9 @@ impl Segment {
 
     /// Makes this process subject to others' heavy fences. Without that its threads get no seats.
     pub fn accept_fences() -> bool {
-        membarrier(MembarrierCommand::RegisterGlobalExpedited).is_ok()
+        membarrier(MembarrierCommand::RegisterPrivateExpedited).is_ok()
+            && (membarrier_query().contains_command(MembarrierCommand::Global)
+                || membarrier(MembarrierCommand::RegisterGlobalExpedited).is_ok())
     }
 }
 
@@ -136,8 +138,21 @@ impl Platform for Segment {
         }
     }
 
-    fn heavy_fence(&self) -> bool {
-        membarrier(MembarrierCommand::GlobalExpedited).is_ok()
+    fn heavy_fence(&self, reach: Reach) -> bool {
+        if reach == Reach::Process {
+            return membarrier(MembarrierCommand::PrivateExpedited).is_ok();
+        }
+        // The expedited global form alone is not enough. It trusts a flag per processor that can
+        // go stale, and then skips a processor on which a registered thread is running.
+        match membarrier(MembarrierCommand::Global) {
+            // A kernel with tickless processors has only that form. For a processor that it skips,
+            // the sleep is thousands of times what a store takes to become visible.
+            Err(Errno::INVAL) => {
+                keeping_errno(|| std::thread::sleep(Duration::from_millis(10)));
+                membarrier(MembarrierCommand::GlobalExpedited).is_ok()
+            }
+            result => result.is_ok(),
+        }
     }
 
     fn is_alive(&self, identity: Identity) -> bool {

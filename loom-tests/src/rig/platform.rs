@@ -78,7 +78,7 @@ impl Platform for Mock {
         self.0.fill(range, 0);
     }
 
-    fn heavy_fence(&self) -> bool {
+    fn heavy_fence(&self, _reach: crate::core::Reach) -> bool {
         fence(Ordering::SeqCst);
         true
     }

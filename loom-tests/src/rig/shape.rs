@@ -39,3 +39,5 @@ pub fn own_spans(_units: u32) -> u32 {
 pub fn bin_bytes(capacity: u64) -> u64 {
     capacity
 }
+
+pub const SHUT_CALLS: u32 = 1;
