@@ -262,11 +262,6 @@ impl<P: Platform> Core<P> {
             || self.word(header::AUDITOR).load(Acquire),
             |id| require(known(id), "the auditor is unknown", None),
         )?;
-        for process in self.records() {
-            let held =
-                |id: u64| require(id > u16::MAX.into() || known(id), "a record's reaper is unknown", None);
-            confirmed(|| self.reaper(process).load(Acquire), held)?;
-        }
         self.seats().try_for_each(|seat| {
             confirmed(
                 || (self.load_claim(seat), self.tenant(seat).load(Acquire)),

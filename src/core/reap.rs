@@ -1,7 +1,7 @@
 //! Cleaning up after a process that died or is leaving: its seats, its owned blocks, its record.
 //!
-//! One reaper at a time holds a dead record. Nobody waits for it; if it dies too, its own reaper
-//! lets go of all that it held. Every step can be repeated.
+//! One reaper at a time holds a dead record. Nobody waits for it; if it dies too, the next one
+//! takes over. Every step can be repeated.
 
 use super::layout::header;
 use super::process::{Identity, Patience, Process};
@@ -50,8 +50,9 @@ impl<P: Platform> Core<P> {
     }
 
     fn reap_into(&self, me: Process, other: Process, report: &mut Recovery) -> bool {
+        let token = self.identity(me).map_or(0, |identity| identity.token);
         other != me
-            && self.with_dead(other, me.id().into(), || {
+            && self.with_dead(other, token << u16::BITS | u64::from(me.id()), || {
                 self.let_go(other);
                 let done = self.clear_out(me, other, report);
                 if done {
@@ -63,7 +64,7 @@ impl<P: Platform> Core<P> {
     }
 
     /// Runs `work` while holding the record of `other`, if that is dead and not held. `holder` is
-    /// a process id or, above those bits, the token of a process that has no record yet.
+    /// a token above 16 bits of process id, which are 0 for a process that has no record yet.
     fn with_dead(&self, other: Process, holder: u64, work: impl FnOnce() -> bool) -> bool {
         if !self.is_dead(other) {
             return false;
@@ -71,9 +72,7 @@ impl<P: Platform> Core<P> {
         let reaper = self.reaper(other);
         // Acquire and Release: pass a half-finished clean-up from one holder to the next.
         let old = reaper.load(Acquire);
-        let token = old >> u16::BITS;
-        let free =
-            old == 0 || token != 0 && !self.platform.is_alive(Identity { token, pid: 0, namespace: 0 });
+        let free = old == 0 || !self.holder_lives(old);
         if !free || reaper.compare_exchange(old, holder, AcqRel, Acquire).is_err() {
             return false;
         }
@@ -81,6 +80,16 @@ impl<P: Platform> Core<P> {
         let done = self.is_dead(other) && work();
         reaper.store(0, Release);
         done
+    }
+
+    /// Judged by the token, so two dead processes that hold each other's records block nobody.
+    fn holder_lives(&self, holder: u64) -> bool {
+        let token = holder >> u16::BITS;
+        let identity = match self.process((holder as u16).into()) {
+            Some(process) => self.identity(process).filter(|identity| identity.token == token),
+            None => (token != 0).then_some(Identity { token, pid: 0, namespace: 0 }),
+        };
+        identity.is_some_and(|identity| self.platform.is_alive(identity))
     }
 
     /// Joins a full table by becoming one of the dead, and cleaning up after it from within.
@@ -109,8 +118,9 @@ impl<P: Platform> Core<P> {
             return;
         }
         self.suspect();
-        for process in self.records().filter(|&process| self.reaper(process).load(Acquire) == id.into()) {
-            self.reaper(process).store(0, Release);
+        // A relative with the same shared token may get this id, and would pass for the holder.
+        for reaper in self.records().map(|process| self.reaper(process)) {
+            let _ = reaper.fetch_update(AcqRel, Acquire, |holder| (holder as u16 == id).then_some(0));
         }
         for seat in self.seats() {
             let claim = self.load_claim(seat);
@@ -193,7 +203,7 @@ impl<P: Platform> Core<P> {
                 for other in self.records().filter(|&other| other != me && wanted(other)) {
                     passed_over |= !self.reap_into(me, other, &mut report);
                 }
-                // A dead reaper's victim comes free only once that reaper is reaped.
+                // A seat that a dead thief holds comes free only once that thief is reaped.
                 if !passed_over || report.processes == before {
                     break;
                 }
