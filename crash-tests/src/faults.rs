@@ -110,17 +110,13 @@ fn a_failing_request_recovers_by_itself() {
     );
 }
 
-/// All pairs are too many for every run, so each first kill gets one second kill in `STRIDE`, from
-/// a start that moves on. `CRASH_STRIDE=1` runs them all.
 #[test]
 fn a_kill_during_recovery_is_just_another_kill() {
-    const STRIDE: usize = 2;
-    let stride = std::env::var("CRASH_STRIDE").map_or(STRIDE, |stride| stride.parse().unwrap());
     let mut pairs = 0;
     at_every_write(
         |_| true,
         |stage, writes| {
-            for second in (writes % stride as u32..).step_by(stride) {
+            for second in 0.. {
                 let (other, cut) = killed(stage(), writes);
                 let recoverer = Client::new(&other.world);
                 let cut_again = cut_short(second, || {
