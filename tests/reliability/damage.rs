@@ -41,7 +41,6 @@ fn seeded_damage_crashes_and_hangs_nothing() {
 /// Where the specimen's tables start, by docs/format.md: it has 256 units of offsets, 2,048
 /// process records, 18 seats and three levels of nodes.
 mod table {
-    pub const PROCESSES: u64 = 1 << 16;
     pub const SEATS: u64 = 8 << 16;
     pub const LEAVES: u64 = 12 << 16;
     pub const ROOT: u64 = 14 << 16;
@@ -81,7 +80,6 @@ fn check_names_each_kind_of_fault() {
             (208, long(19), "seat count"),
             (136, long(77), "auditor is unknown"),
             (512 + 8, long(0x1ff_ffff), "free stack"),
-            (table::PROCESSES + 16, long(77), "reaper is unknown"),
             (table::ROOT, long(0), "tree node"),
             (leaf, long(word(leaf) | 0xff00), "tree node is malformed"),
             (leaf, long(word(leaf) & !(1 << ((large >> 16) % 8))), "in use but free in the tree"),

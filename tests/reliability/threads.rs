@@ -51,7 +51,7 @@ fn in_a_tight_heap_with_too_few_seats() {
     work_together(2 << 20, 20, 5_000);
 }
 
-/// Threads that come and go are the hard case for the fence with which a cache is taken.
+/// Taking a cache from another process needs another fence than taking one from a sibling thread.
 #[test]
 fn robbed_by_another_process() {
     Child::isolated(|| {
