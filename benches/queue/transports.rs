@@ -22,14 +22,12 @@ fn sum(message: &[u8]) -> u64 {
     message.as_chunks().0.iter().fold(0, |sum, &word| sum.wrapping_add(u64::from_ne_bytes(word)))
 }
 
-/// The safe interface, whose blocks are owned and start as zeros.
+/// The safe interface, whose blocks are owned.
 pub struct Boxes<'h>(pub &'h shm_alloc::Heap, pub Queue<'h>);
 
 impl Transport for Boxes<'_> {
     fn send(&self, buffer: &mut [u8], byte: u8) {
-        let mut message = ShmBox::zeroed_slice(self.0, buffer.len()).unwrap();
-        message.fill(byte);
-        self.1.send(message).unwrap();
+        self.1.send(ShmBox::from_fn(self.0, buffer.len(), |_| byte).unwrap()).unwrap();
     }
 
     fn receive(&self, _: &mut [u8]) -> u64 {

@@ -15,6 +15,8 @@ mod rig;
 use rig::{shape, sync};
 
 mod care;
+mod queue;
+mod roots;
 mod seats;
 mod spans;
 mod stacks;

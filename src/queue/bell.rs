@@ -5,29 +5,30 @@
 //! costs a single needless wake.
 
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicU32, fence};
+use crate::sync::{AtomicU32, fence, light_fence};
 
 const LISTENING: u32 = 1;
 
-/// Accesses are Relaxed: the two fences order them against the ring's.
+/// Its writes are Relaxed, since they publish nothing.
 pub struct Bell<'a>(pub &'a AtomicU32);
 
 impl Bell<'_> {
     /// Returns the value to sleep on, should one more look at the ring be in vain.
     pub fn listen(&self) -> u32 {
         let value = self.0.fetch_or(LISTENING, Relaxed) | LISTENING;
-        // Pairs with the fence in `ring`: that look sees the change, or its author sees the bit.
+        // Pairs with the load in `ring`: that look sees the change, or its author sees the bit.
         fence(SeqCst);
         value
     }
 
-    /// Follows a change of the ring. Returns whether the caller must wake the sleepers.
+    /// Follows a SeqCst exchange in the ring. Returns whether the caller must wake the sleepers.
     #[inline]
     pub fn ring(&self) -> bool {
-        // Pairs with the fence in `listen`.
-        fence(SeqCst);
-        let value = self.0.load(Relaxed);
-        // If the exchange fails, somebody else has rung since the fence.
+        // SeqCst keeps the load after that exchange, and pairs with the fence in `listen`. Loom
+        // knows that order only from fences, and takes this one, which costs nothing, as a full one.
+        light_fence();
+        let value = self.0.load(SeqCst);
+        // If the exchange fails, somebody else has rung since.
         value & LISTENING != 0
             && self.0.compare_exchange(value, value.wrapping_add(1), Relaxed, Relaxed).is_ok()
     }

@@ -15,7 +15,9 @@ use crate::{Error, Heap, Offset};
 const KIND: u64 = 0;
 const CAPACITY: u64 = 8;
 const RECEIVERS: u64 = 16;
-const SENDERS: u64 = 20;
+const SENDERS: u64 = 24;
+/// After each side's bell: how often in a row that side has spun in vain.
+const IN_VAIN: u64 = 4;
 
 /// With the 22 bits of a lap, this makes a tag of 32 bits.
 const MIN_CELLS: u64 = 1 << (32 - (u64::BITS - MESSAGE_BITS));
@@ -29,6 +31,11 @@ const _: () = assert!(WAS_OWNED < 1 << MESSAGE_BITS);
 /// sleeping and waking cost.
 const TRIES: u32 = 8;
 const PAUSES: u32 = 32;
+
+/// Spinning is useless while the other side is idle or needs this core. After so many failures a
+/// side stops it, but for one wait in `SPIN_AGAIN`.
+const GIVE_UP: u32 = 2;
+const SPIN_AGAIN: u32 = 64;
 
 /// A sleeper looks for itself this often, in case the one who should wake it was stopped or killed.
 const NAP: Duration = Duration::from_millis(100);
@@ -95,22 +102,48 @@ impl<'h> Channel<'h> {
         timeout: Duration,
         mut attempt: impl FnMut() -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let (word, mut start) = (self.ring.region.u32(side), None);
-        let mut tries = 0;
+        match attempt() {
+            Err(Error::Full | Error::Empty) if !timeout.is_zero() => self.wait(side, timeout, attempt),
+            outcome => outcome,
+        }
+    }
+
+    #[cold]
+    fn wait<T>(
+        &self,
+        side: u64,
+        timeout: Duration,
+        mut attempt: impl FnMut() -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let mut outcome =
+            || Some(attempt()).filter(|result| !matches!(result, Err(Error::Full | Error::Empty)));
+        let (word, start) = (self.ring.region.u32(side), Instant::now());
+        // Relaxed: a hint.
+        let in_vain = self.ring.region.u32(side + IN_VAIN);
+        let failures = in_vain.load(Relaxed);
+        if failures < GIVE_UP || failures.is_multiple_of(SPIN_AGAIN) {
+            for _ in 0..TRIES {
+                (0..PAUSES).for_each(|_| std::hint::spin_loop());
+                if let Some(result) = outcome() {
+                    if failures != 0 {
+                        in_vain.store(0, Relaxed);
+                    }
+                    return result;
+                }
+            }
+        }
+        in_vain.store(failures.wrapping_add(1), Relaxed);
         loop {
-            let expected = (tries == TRIES).then(|| Bell(word).listen());
-            match attempt() {
-                Err(Error::Full | Error::Empty) if !timeout.is_zero() => {}
-                outcome => return outcome,
+            let left = timeout.checked_sub(start.elapsed()).ok_or(Error::TimedOut)?;
+            let expected = Bell(word).listen();
+            // The second try spares the other side the wake that listening again would cost.
+            let result = outcome().or_else(|| {
+                futex::wait(word, expected, left.min(NAP));
+                outcome()
+            });
+            if let Some(result) = result {
+                return result;
             }
-            let left = timeout.saturating_sub(start.get_or_insert_with(Instant::now).elapsed());
-            match expected {
-                _ if left.is_zero() => return Err(Error::TimedOut),
-                Some(value) => futex::wait(word, value, left.min(NAP)),
-                None => (0..PAUSES).for_each(|_| std::hint::spin_loop()),
-            }
-            // After a sleep, one try comes before listening, which would cost the other side a wake.
-            tries = if tries == TRIES { TRIES - 1 } else { tries + 1 };
         }
     }
 

@@ -1,21 +1,23 @@
 //! A bounded ring of 42-bit messages that no stopped or killed party can wedge.
 //!
 //! Messages have consecutive positions. A *push* is the exchange that writes the message and its
-//! lap into the cell at the tail; moving the tail on is a chore that anyone may do. A *pop* reads
-//! the cell at the head and is the exchange that moves the head; it leaves the cell as it is.
-//! *Closing* pushes a mark that is never popped, for which the ring always has a spare cell.
+//! lap into the first cell that lacks one; the *tail* only says where to start looking. A *pop*
+//! reads the cell at the *head* and is the exchange that moves the head; it leaves the cell as it
+//! is. *Closing* pushes a mark that is never popped, for which the ring always has a spare cell.
 //!
-//! The head and the tail never wrap. A late push could succeed only if its cell held the same
-//! message and lap again, which takes 2^22 laps: 2^32 messages, since a ring has 1,024 cells or more.
+//! Positions never wrap. A late push could go wrong only if its cell showed the same lap again,
+//! which takes 2^22 laps: 2^32 messages, since a ring has 1,024 cells or more.
 //!
-//! Loads are Acquire and writes Release. A cell publishes its block to the receiver; the head tells
+//! Loads are Acquire and stores Release. A cell publishes its block to the receiver; the head tells
 //! senders that a cell has been read; the tail and the head tell that the cells below are written.
+//! The two exchanges are SeqCst, for `Bell::ring`.
 
 use crate::core::Error;
-use crate::sync::Ordering::{AcqRel, Acquire, Release};
+use crate::sync::Ordering::{Acquire, Release, SeqCst};
 use crate::sync::{AtomicU64, Region};
 
 // Senders and receivers write to different pairs of cache lines.
+/// No position below this lacks a message. A sender that was stopped may set it back.
 const TAIL: u64 = 128;
 /// A value that the head has had. It keeps senders off the head's line until they need room.
 const SEEN_HEAD: u64 = 136;
@@ -26,6 +28,17 @@ pub const MESSAGE_BITS: u32 = 42;
 const LAP: u64 = 1 << MESSAGE_BITS;
 /// No message is zero.
 const CLOSED: u64 = 0;
+
+/// What a cell says of one of its positions.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Look {
+    /// The message has yet to come. This is the cell's word.
+    Vacant(u64),
+    Message(u64),
+    Closed,
+    /// The cell has gone on to a later lap.
+    Lapped,
+}
 
 pub struct Ring {
     pub region: Region,
@@ -50,40 +63,39 @@ impl Ring {
         position >> self.cells.trailing_zeros() << MESSAGE_BITS
     }
 
-    /// The position in the word at `end`, its cell, and its message if that has arrived.
     #[inline]
-    fn look(&self, end: u64) -> Result<(u64, u64, Option<u64>), Error> {
-        loop {
-            let position = self.region.u64(end).load(Acquire);
-            let cell = self.cell(position).load(Acquire);
-            match cell.wrapping_sub(self.lap_before(position)) / LAP {
-                0 => return Ok((position, cell, None)),
-                1 if cell % LAP == CLOSED => return Err(Error::Closed),
-                1 => return Ok((position, cell, Some(cell % LAP))),
-                _ if self.region.u64(end).load(Acquire) == position => return Err(Error::Damaged),
-                _ => {}
-            }
+    fn look(&self, position: u64) -> Look {
+        let cell = self.cell(position).load(Acquire);
+        match cell.wrapping_sub(self.lap_before(position)) / LAP {
+            0 => Look::Vacant(cell),
+            1 if cell % LAP == CLOSED => Look::Closed,
+            1 => Look::Message(cell % LAP),
+            _ => Look::Lapped,
         }
     }
 
-    fn pass(&self, end: u64, position: u64) -> bool {
-        self.region.u64(end).compare_exchange(position, position.wrapping_add(1), AcqRel, Acquire).is_ok()
+    /// The head, which has passed a position whose cell has gone on.
+    fn head_beyond(&self, position: u64) -> Result<u64, Error> {
+        Some(self.region.u64(HEAD).load(Acquire)).filter(|&head| head > position).ok_or(Error::Damaged)
     }
 
-    /// The first position without a message, and its cell.
+    /// The first position without a message and, unless the queue is closed, the word in its cell.
     #[inline]
-    fn tail(&self) -> Result<(u64, u64), Error> {
+    fn end(&self) -> Result<(u64, Option<u64>), Error> {
+        let mut position = self.region.u64(TAIL).load(Acquire);
         loop {
-            match self.look(TAIL)? {
-                (position, cell, None) => return Ok((position, cell)),
-                (position, ..) => self.pass(TAIL, position),
+            position = match self.look(position) {
+                Look::Vacant(cell) => return Ok((position, Some(cell))),
+                Look::Closed => return Ok((position, None)),
+                Look::Message(_) => position.checked_add(1).ok_or(Error::Damaged)?,
+                Look::Lapped => self.head_beyond(position)?,
             };
         }
     }
 
     fn fill(&self, position: u64, cell: u64, message: u64) -> bool {
         let new = self.lap_before(position).wrapping_add(LAP) | message;
-        self.cell(position).compare_exchange(cell, new, AcqRel, Acquire).is_ok()
+        self.cell(position).compare_exchange(cell, new, SeqCst, Acquire).is_ok()
     }
 
     fn has_room(&self, tail: u64) -> bool {
@@ -100,12 +112,12 @@ impl Ring {
     #[inline]
     pub fn push(&self, mut message: impl FnMut() -> Result<u64, Error>) -> Result<(), Error> {
         loop {
-            let (position, cell) = self.tail()?;
+            let (position, Some(cell)) = self.end()? else { return Err(Error::Closed) };
             if !self.has_room(position) {
                 return Err(Error::Full);
             }
             if self.fill(position, cell, message()?) {
-                self.pass(TAIL, position);
+                self.region.u64(TAIL).store(position.wrapping_add(1), Release);
                 return Ok(());
             }
         }
@@ -113,26 +125,33 @@ impl Ring {
 
     #[inline]
     pub fn pop(&self) -> Result<u64, Error> {
+        let head = self.region.u64(HEAD);
+        let mut position = head.load(Acquire);
         loop {
-            let (position, _, message) = self.look(HEAD)?;
-            let message = message.ok_or(Error::Empty)?;
-            if self.pass(HEAD, position) {
-                return Ok(message);
-            }
+            position = match self.look(position) {
+                Look::Vacant(_) => return Err(Error::Empty),
+                Look::Closed => return Err(Error::Closed),
+                Look::Lapped => self.head_beyond(position)?,
+                Look::Message(message) => {
+                    match head.compare_exchange(position, position.wrapping_add(1), SeqCst, Acquire) {
+                        Ok(_) => return Ok(message),
+                        Err(moved) => moved,
+                    }
+                }
+            };
         }
     }
 
     pub fn close(&self) {
-        while self.tail().is_ok_and(|(position, cell)| !self.fill(position, cell, CLOSED)) {}
+        while matches!(self.end(), Ok((position, Some(cell))) if !self.fill(position, cell, CLOSED)) {}
     }
 
     pub fn is_closed(&self) -> bool {
-        self.tail() == Err(Error::Closed)
+        matches!(self.end(), Ok((_, None)))
     }
 
     pub fn len(&self) -> u64 {
-        // The tail stays on the closing mark.
-        let tail = self.tail().map_or_else(|_| self.region.u64(TAIL).load(Acquire), |(position, _)| position);
-        tail.saturating_sub(self.region.u64(HEAD).load(Acquire)).min(self.capacity)
+        let end = self.end().map_or(0, |(position, _)| position);
+        end.saturating_sub(self.region.u64(HEAD).load(Acquire)).min(self.capacity)
     }
 }

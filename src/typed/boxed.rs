@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::mem::ManuallyDrop;
+use std::mem::{ManuallyDrop, MaybeUninit};
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
@@ -79,6 +79,24 @@ impl<'h, T: FromBytes> ShmBox<'h, [T]> {
         unsafe { Self::copy_of(heap, values) }
     }
 
+    /// `len` elements, each made from its index and written straight into the heap.
+    ///
+    /// ```
+    /// let heap = shm_alloc::Options::new().anonymous()?;
+    /// assert_eq!(*shm_alloc::ShmBox::from_fn(&heap, 4, |n| n * n)?, [0, 1, 4, 9]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn from_fn(heap: &'h Heap, len: usize, mut element: impl FnMut(usize) -> T) -> Result<Self, Error> {
+        let bytes = len.checked_mul(size_of::<T>()).ok_or(Error::TooLarge)?;
+        // SAFETY: the block has room for `len` elements, all of which are written.
+        unsafe {
+            Self::build(heap, bytes, Heap::allocate_owned, |to| {
+                let slots = std::slice::from_raw_parts_mut(to.cast::<MaybeUninit<T>>(), len);
+                slots.iter_mut().enumerate().for_each(|(index, slot)| _ = slot.write(element(index)));
+            })
+        }
+    }
+
     /// `len` elements whose bytes are all zero, to be filled in where they lie.
     pub fn zeroed_slice(heap: &'h Heap, len: usize) -> Result<Self, Error> {
         let bytes = len.checked_mul(size_of::<T>()).ok_or(Error::TooLarge)?;
@@ -150,7 +168,8 @@ impl<'h, T: Contents + ?Sized> ShmBox<'h, T> {
     /// `None` if no `T` has that size, or can lie there.
     ///
     /// # Safety
-    /// The caller gives away a live block that starts with a valid value of `bytes` bytes.
+    /// The caller gives away a live block, which starts with a valid value of `bytes` bytes by the
+    /// time that the box is read.
     pub(crate) unsafe fn assemble(heap: &'h Heap, block: Offset, bytes: usize, maker: u64) -> Option<Self> {
         let start = Some(heap.pointer(block)).filter(|start| start.cast::<T::Unit>().is_aligned())?;
         Some(Self { heap, value: NonNull::new(T::at(start, bytes)?)?, maker, owns: PhantomData })
@@ -166,9 +185,11 @@ impl<'h, T: Contents + ?Sized> ShmBox<'h, T> {
     ) -> Result<Self, Error> {
         let maker = Self::maker(heap)?;
         let block = allocate(heap, room_for::<T::Unit>(bytes))?;
+        // SAFETY: by this function's contract, and the block is new. If `fill` panics, the box
+        // frees the block without looking at it.
+        let boxed = unsafe { Self::assemble(heap, block, bytes, maker) }.ok_or(Error::Damaged)?;
         fill(heap.pointer(block));
-        // SAFETY: by this function's contract, and the block is new.
-        unsafe { Self::assemble(heap, block, bytes, maker) }.ok_or(Error::Damaged)
+        Ok(boxed)
     }
 
     /// # Safety
