@@ -61,7 +61,7 @@ fn robbed_by_another_process() {
                 heap.trim().unwrap();
             }
         });
-        (0..10).for_each(|round| in_threads(12, |index| work(&heap, 12 * round + index, &[], 2_000)));
+        (0..10).for_each(|round| in_threads(3, |index| work(&heap, 3 * round + index, &[], 50_000)));
         assert_eq!(thief.kill().code(), None, "the thief failed");
         assert!(heap.recover().unwrap().complete);
         assert_whole(&heap);
