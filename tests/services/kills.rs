@@ -29,7 +29,8 @@ fn writers_of_roots_block_nobody_and_exhaust_nothing() {
     let (heap, mut rng, one) = (new_heap(), Rng::with_seed(4), Offset::new(1));
     let steps = ShmBox::new(&heap, AtomicU64::new(0)).unwrap();
     (1..Heap::MAX_ROOTS).for_each(|n| _ = heap.set_root(n.to_string(), one).unwrap());
-    for round in 2..1500 {
+    // Few kills fall while a draft is open, and it takes 89 of those to use up the spare records.
+    for round in 2..8000 {
         let mut child = stopped_in(&steps, &mut rng, || _ = heap.set_root("1", one).unwrap());
         assert_eq!(heap.set_root("1", Offset::new(round)), Ok(Some(one)));
         assert_eq!(heap.set_root("last", one), Ok(None));
