@@ -16,6 +16,7 @@ unsafe extern "C" fn shm_adopt(offset: Offset) -> bool {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn shm_disown(offset: Offset) -> bool {
-    with_heap(|heap| heap.disown(offset)).is_some()
+unsafe extern "C" fn shm_disown(offset: Offset) -> bool {
+    // SAFETY: the header gives C callers the contract of `disown`.
+    with_heap(|heap| unsafe { heap.disown(offset) }).is_some()
 }

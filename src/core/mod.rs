@@ -67,11 +67,9 @@ pub trait Platform {
     /// Whether anything may be released now.
     fn may_release(&self) -> bool;
     /// Announces a reader of side tables that holds none of their units, until the result is dropped.
-    fn begin_reading(&self) -> impl Sized {}
+    fn begin_reading(&self) -> impl Sized;
     /// Whether any process has announced a reader. A reader that this misses sees all earlier writes.
-    fn has_readers(&self) -> bool {
-        false
-    }
+    fn has_readers(&self) -> bool;
     /// Gives the whole pages in `range` back to the system. True if they now read as zero.
     fn release(&self, range: Range<u64>) -> bool;
     /// Fills `range`, which lies in a block that the caller holds, with zeros.

@@ -181,17 +181,6 @@ impl<P: Platform> Core<P> {
         self.flight(process).load(Acquire) & !LANE != 0
     }
 
-    /// Whether there is no audit, and no counted operation but the caller's.
-    pub(super) fn is_alone_at_work(&self, me: Process) -> bool {
-        // AcqRel: as in `grace`. Whatever starts later sees all that the caller has seen.
-        self.word(header::PROCESSES).fetch_add(0, AcqRel);
-        self.word(header::AUDITOR).fetch_add(0, AcqRel) == 0
-            && self.records().all(|process| {
-                let flight = self.flight(process).fetch_add(0, AcqRel) & !LANE;
-                flight == 0 || process == me && (flight == 1 || flight == 1 << LANE_BITS)
-            })
-    }
-
     /// Whether every counted operation that was in flight at the call has ended, or its process
     /// has died. The caller is not counted itself.
     pub fn grace(&self, me: Process, patience: Patience) -> bool {

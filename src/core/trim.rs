@@ -7,7 +7,6 @@ use std::ops::Range;
 
 use super::backing::Side;
 use super::node::Rank;
-use super::process::Process;
 use super::steal::Reach;
 use super::unit::Unit;
 use super::{Caller, Core, Platform};
@@ -39,7 +38,7 @@ impl<P: Platform> Core<P> {
             let next = self.counted(caller.process, || match self.claim_at(unit, Rank(PIECE_ORDER)) {
                 Ok(rank) => {
                     let end = unit.0 + (1 << rank.0);
-                    let released = self.release_pages(caller.process, unit.0..end.min(reached.end), depth);
+                    let released = self.release_pages(unit.0..end.min(reached.end), depth);
                     self.release(unit, rank);
                     released.then_some(Unit(end))
                 }
@@ -54,7 +53,7 @@ impl<P: Platform> Core<P> {
     /// False if nothing can be released in this heap.
     ///
     /// The descriptors are Relaxed: the claim and release of the piece order them.
-    fn release_pages(&self, me: Process, piece: Range<u32>, depth: Depth) -> bool {
+    fn release_pages(&self, piece: Range<u32>, depth: Depth) -> bool {
         let units = || piece.clone().map(Unit);
         let recorded = |unit: Unit| self.backed(unit).load(Relaxed) | self.tables(unit).load(Relaxed) != 0;
         if depth == Depth::Recorded && !units().any(recorded) {
@@ -71,7 +70,7 @@ impl<P: Platform> Core<P> {
             self.backed(unit).store(0, Release);
             self.tables(unit).store(0, Release);
         }
-        if self.platform.has_readers() || !self.is_alone_at_work(me) {
+        if self.platform.has_readers() {
             // One of them may be in these tables, and reading a hole on a full tmpfs raises SIGBUS.
             units().zip(tables).for_each(|(unit, old)| self.tables(unit).store(old, Release));
         } else {

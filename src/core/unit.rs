@@ -164,7 +164,15 @@ impl<P: Platform> Core<P> {
     }
 
     /// The live block that starts at `offset`, or why there is none.
+    #[inline]
     pub(super) fn locate(&self, offset: u64) -> Result<Live, Error> {
+        self.block_in_unit(offset)
+            .filter(|live| live.offset == offset)
+            .map_or_else(|| self.explain(offset), Ok)
+    }
+
+    #[cold]
+    fn explain(&self, offset: u64) -> Result<Live, Error> {
         if offset.wrapping_sub(self.layout.first) >= self.layout.usable() {
             return Err(Error::Foreign);
         }
@@ -172,15 +180,22 @@ impl<P: Platform> Core<P> {
         if live.offset == offset { Ok(live) } else { Err(Error::Interior) }
     }
 
+    /// The live block that contains `offset` and starts in the same unit.
+    #[inline]
+    fn block_in_unit(&self, offset: u64) -> Option<Live> {
+        let unit =
+            Unit(u32::try_from(offset >> UNIT_ORDER).ok().filter(|index| self.reached().contains(index))?);
+        let order = self.load_header(unit).order();
+        self.can_start(unit, order).then(|| self.live(offset >> order << order, order))?
+    }
+
     /// The live block that contains `offset`. Only a unit that `offset` rounds down to can start it.
+    #[inline]
     pub(super) fn block_around(&self, offset: u64) -> Option<Live> {
-        let reached = self.reached();
-        let index = u32::try_from(offset >> UNIT_ORDER).ok()?;
-        (0..=rank_of(self.layout.geometry.max_order).0).find_map(|rank| {
-            let unit = Unit(index >> rank << rank);
-            let order = reached.contains(&unit.0).then(|| self.load_header(unit).order())?;
-            (self.can_start(unit, order) && rank_of(order).0 >= rank)
-                .then(|| self.live(offset >> order << order, order))?
+        self.block_in_unit(offset).or_else(|| {
+            (UNIT_ORDER + 1..=self.layout.geometry.max_order).find_map(|order| {
+                self.block_in_unit(offset >> order << order).filter(|live| live.order >= order)
+            })
         })
     }
 

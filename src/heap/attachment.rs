@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use super::Heap;
 use crate::Offset;
-use crate::core::{Caller, Error, Patience, Process, Seat};
+use crate::core::{Caller, Error, Process, Seat};
 use crate::segment::{Lifeline, Segment, ThreadTable, Zeroable};
 use crate::sync::Place;
 
@@ -79,9 +79,10 @@ impl Heap {
     }
 
     /// The calling process and thread, joined and seated if need be.
+    #[inline]
     pub(crate) fn caller(&self) -> Result<Caller, Error> {
         let process = self.process()?;
-        Ok(Caller { process, seat: self.seat(process) })
+        Ok(Caller { process, seat: self.seated().map(|seated| seated.seat).or_else(|| self.seat(process)) })
     }
 
     /// As `caller`, for work that would only give a new seat back.
@@ -89,12 +90,14 @@ impl Heap {
         Ok(Caller { process: self.process()?, seat: self.seated().map(|seated| seated.seat) })
     }
 
+    #[inline]
     fn joined(&self) -> Option<Process> {
         // Acquire: pairs with the exchange in `join`.
         self.core.process(self.attachment.process.load(Acquire).into())
     }
 
     /// The calling process, joined if need be.
+    #[inline]
     pub(crate) fn process(&self) -> Result<Process, Error> {
         self.joined().map_or_else(|| self.join(), Ok)
     }
@@ -119,6 +122,7 @@ impl Heap {
         Ok(process)
     }
 
+    #[cold]
     fn seat(&self, process: Process) -> Option<Seat> {
         let entry = self.attachment.threads.entry()?;
         let value = entry.value.load(Relaxed);
@@ -138,12 +142,6 @@ impl Heap {
         entry.value.store(seat.place().to_bits(), Relaxed);
         entry.publish();
         Some(seat)
-    }
-
-    /// Cleans up after the dead at once, for a process that opens a heap which nobody is using.
-    pub(super) fn recover_alone(&self) -> Result<(), Error> {
-        self.core.recover(self.visitor()?, Patience::None);
-        Ok(())
     }
 }
 

@@ -53,23 +53,19 @@ impl Heap {
 
     /// Allocates a block that is tied to this process: recovery frees it once the process has died,
     /// and so does dropping this handle. A forked child does not inherit the tie. In a private heap,
-    /// which ends with its process anyway, the block is plain.
+    /// which ends with its process anyway and whose blocks a child must keep, the block is plain.
     ///
     /// ```
     /// let heap = shm_alloc::Options::new().anonymous()?;
     /// let block = heap.allocate_owned(64)?;
     /// assert_eq!(heap.block_at(block)?.owner, Some(std::process::id()));
-    /// heap.disown(block)?;
+    /// // SAFETY: nobody frees the block meanwhile.
+    /// unsafe { heap.disown(block) }?;
     /// assert_eq!(heap.block_at(block)?.owner, None);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn allocate_owned(&self, size: usize) -> Result<Offset, Error> {
-        self.request(Request { owned: self.has_owners(), ..Request::plain(size as u64) })
-    }
-
-    /// A child's copy of a private heap must keep the blocks of its parent.
-    fn has_owners(&self) -> bool {
-        !matches!(self.segment().backing, crate::segment::Backing::Private)
+        self.request(Request { owned: !self.is_private(), ..Request::plain(size as u64) })
     }
 
     /// Ties a live block, plain or owned by anyone, to this process.
@@ -79,14 +75,17 @@ impl Heap {
     /// of an owner that has died may have been freed already: pass a block plain if its sender may
     /// die before it is adopted.
     pub unsafe fn adopt(&self, offset: Offset) -> Result<(), Error> {
-        match self.has_owners() {
-            true => self.core.adopt(self.process()?, offset.get()),
-            false => self.usable_size(offset).map(drop),
+        match self.is_private() {
+            true => self.usable_size(offset).map(drop),
+            false => self.core.adopt(self.process()?, offset.get()),
         }
     }
 
     /// Makes a block that this process owns plain again, and returns whether it was owned.
-    pub fn disown(&self, offset: Offset) -> Result<bool, Error> {
+    ///
+    /// # Safety
+    /// Nobody frees the block during this call.
+    pub unsafe fn disown(&self, offset: Offset) -> Result<bool, Error> {
         self.core.disown(self.process()?, offset.get())
     }
 

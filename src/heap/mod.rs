@@ -6,6 +6,7 @@ mod care;
 mod latency;
 mod open;
 mod options;
+mod settle;
 mod tables;
 
 use std::fmt;

@@ -3,16 +3,15 @@
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::ptr::NonNull;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::time::Duration;
 
 use rustix::fs::{self, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::{Creation, Heap, Options};
-use crate::core::{Core, Geometry, Layout, MAX_CAPACITY, Placement, header};
+use crate::core::{Core, Geometry, Layout, MAX_CAPACITY, Placement};
 use crate::error::OpenError;
-use crate::segment::{Address, Backing, ForkWiped, Found, HeapFile, Mapping, Segment, page_size, seal_of};
+use crate::segment::{Address, Backing, ForkWiped, Found, HeapFile, Mapping, Segment, page_size};
 use crate::shape::{MIN_CAPACITY, UNIT_ORDER};
 use crate::sync::Region;
 
@@ -246,58 +245,6 @@ impl Options {
         }
         heap.apply_latency_options(self)?;
         Ok(heap)
-    }
-}
-
-impl Heap {
-    /// Reading a hole takes a page on tmpfs. In a copy that no writer has reserved again, a reader
-    /// takes the metadata's pages now, while a lack of them is still an error.
-    fn fill_holes(&self) -> Result<(), crate::Error> {
-        let (core, segment) = (&self.core, self.segment());
-        // Acquire: pairs with the swap in `settle_in`.
-        if segment
-            .file()
-            .is_none_or(|file| !file.is_in_memory() || core.word(header::FILE_ID).load(Acquire) == file.id())
-        {
-            return Ok(());
-        }
-        core.for_each_backed(|range| {
-            let is_metadata = !range.is_empty() && range.start < core.layout().data;
-            match is_metadata.then(|| segment.mapping.populate_for_reading(range)) {
-                Some(Err(Errno::FAULT | Errno::NOMEM)) => Err(crate::Error::NoSpace),
-                _ => Ok(()),
-            }
-        })
-    }
-
-    /// Joins the heap, completes its creation if need be, and cleans up after an unclean end.
-    fn settle_in(&self, sealed: bool) -> Result<(), OpenError> {
-        let core = &self.core;
-        let mut alone = false;
-        if let Some(file) = self.segment().file() {
-            alone = file.is_in_use() == Some(false);
-            file.found_family(core.fresh_token());
-            // Acquire and Release: the id is stored once its file is backed.
-            let (id, known) = (file.id(), core.word(header::FILE_ID));
-            if known.load(Acquire) != id {
-                core.back_again()?;
-                if known.swap(id, AcqRel) != 0 {
-                    // A copy may have caught anything half done.
-                    core.suspect();
-                }
-            }
-        }
-        let process = self.process()?;
-        if !sealed {
-            self.segment().mapping.record_address();
-            core.format(process)?;
-            // Release: whoever sees the seal sees the formatted heap.
-            core.word(header::SEAL).store(seal_of(core.layout().geometry.pack()), Release);
-        }
-        if alone {
-            self.recover_alone()?;
-        }
-        Ok(())
     }
 }
 

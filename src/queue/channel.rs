@@ -155,7 +155,8 @@ impl<'h> Channel<'h> {
         self.persist(SENDERS, timeout, || {
             let mut disowned = false;
             let pushed = self.ring.push(|| {
-                disowned = disowned || self.heap.disown(offset)?;
+                // SAFETY: the block is still the caller's.
+                disowned = disowned || unsafe { self.heap.disown(offset) }?;
                 Ok(extent | if disowned { WAS_OWNED } else { 0 })
             });
             if pushed.is_err() && disowned {

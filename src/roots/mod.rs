@@ -189,7 +189,8 @@ impl Heap {
         let record = key.record(Value { offset, kind });
         let decide = |old: Option<&_>| if old.is_none() { Change::Put(record) } else { Change::Keep };
         // Owned until the last moment, so that it goes with a creator that is killed.
-        match table(&region).update(&key.0, decide, || _ = self.disown(offset))? {
+        // SAFETY: nobody else knows of the candidate yet.
+        match table(&region).update(&key.0, decide, || _ = unsafe { self.disown(offset) })? {
             Some(winner) => of_kind(Some(Value::of(&winner)), kind),
             None => Ok(ManuallyDrop::new(candidate).1),
         }

@@ -11,9 +11,9 @@
 //! process in its pid namespace finds no such pid. Both err towards "alive". On overlayfs only a
 //! descriptor keeps a lock, and a program may close it; there a process lives on while it maps the file.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI32, AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicI32, AtomicUsize};
 
 use memmap2::{Advice, MmapOptions};
 use rustix::fs::{Mode, OFlags};
@@ -22,36 +22,12 @@ use rustix::path::DecInt;
 use rustix::process::{Pid, getpid, test_kill_process};
 
 use super::file::{HeapFile, join, reopen};
+use super::locks::{is_locked, lock};
 use super::{Backing, keeping_errno};
 use crate::core::Identity;
 
 /// The low bit of a token in a process record says that it is shared. The rest is the byte.
 const SHARED: u64 = 1;
-/// Locked by every process that has prefaulted the heap. Tokens start at 1.
-const PIN_BYTE: u64 = 0;
-/// From here on, above all tokens, each byte is locked by a [`Reading`].
-const READER_BYTES: u64 = 1 << 48;
-
-/// `len` 0 means to the end.
-fn fcntl_lock(fd: BorrowedFd<'_>, command: i32, kind: i32, byte: u64, len: u64) -> Option<libc::flock> {
-    // SAFETY: all zeros is a valid `flock`.
-    let mut lock: libc::flock = unsafe { std::mem::zeroed() };
-    lock.l_type = kind as libc::c_short;
-    lock.l_whence = libc::SEEK_SET as libc::c_short;
-    (lock.l_start, lock.l_len) = (byte as libc::off_t, len as libc::off_t);
-    // SAFETY: the locking commands take a pointer to one `flock`.
-    keeping_errno(|| unsafe { libc::fcntl(fd.as_raw_fd(), command, &raw mut lock) } == 0).then_some(lock)
-}
-
-fn lock(fd: BorrowedFd<'_>, byte: u64) -> bool {
-    fcntl_lock(fd, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1).is_some()
-}
-
-/// `None` if the kernel would not say. The classic query sees the locks of every description, the
-/// asking one included.
-fn is_locked(file: &HeapFile, byte: u64, len: u64) -> Option<bool> {
-    Some(i32::from(fcntl_lock(file.fd()?, libc::F_GETLK, libc::F_WRLCK, byte, len)?.l_type) != libc::F_UNLCK)
-}
 
 fn own_namespace() -> u64 {
     rustix::fs::stat(c"/proc/self/ns/pid").map_or(0, |stat| stat.st_ino)
@@ -113,62 +89,6 @@ fn maps(pid: u32, file: &HeapFile) -> Option<bool> {
 
 fn private_token() -> u64 {
     u64::from(own_pid()) << 1
-}
-
-pub fn is_pinned(file: &HeapFile) -> bool {
-    is_locked(file, PIN_BYTE, 1) != Some(false)
-}
-
-/// Keeps trimming away from the side tables. It is a classic lock, which needs no right to write,
-/// ends with its process, and is not inherited.
-pub struct Reading<'a> {
-    file: &'a HeapFile,
-    byte: u64,
-}
-
-impl<'a> Reading<'a> {
-    pub fn begin(file: &'a HeapFile) -> Self {
-        static COUNT: AtomicU32 = AtomicU32::new(0);
-        // Relaxed: readers in one process only need different bytes.
-        let reading = Self { file, byte: READER_BYTES + u64::from(COUNT.fetch_add(1, Relaxed)) };
-        reading.set(libc::F_RDLCK);
-        reading
-    }
-
-    fn set(&self, kind: i32) {
-        self.file.fd().and_then(|fd| fcntl_lock(fd, libc::F_SETLK, kind, self.byte, 1));
-    }
-}
-
-impl Drop for Reading<'_> {
-    fn drop(&mut self) {
-        self.set(libc::F_UNLCK);
-    }
-}
-
-/// The query of a description sees the classic locks of every process, the asking one included.
-pub fn has_readers(file: &HeapFile) -> bool {
-    let found = file.fd().and_then(|fd| fcntl_lock(fd, libc::F_OFD_GETLK, libc::F_WRLCK, READER_BYTES, 0));
-    found.is_none_or(|lock| i32::from(lock.l_type) != libc::F_UNLCK)
-}
-
-impl HeapFile {
-    /// Locks `token` for as long as this process or any forked child has the heap open.
-    pub fn found_family(&self, token: u64) {
-        if lock(self.fresh_fd(), token) {
-            self.family.store(token, Relaxed);
-        }
-    }
-
-    /// Forbids trimming for as long as this process or any forked child has the heap open.
-    pub fn forbid_trimming(&self) -> bool {
-        lock(self.fresh_fd(), PIN_BYTE)
-    }
-
-    /// Whether anyone has the heap open for writing, or `None` if the kernel would not say.
-    pub fn is_in_use(&self) -> Option<bool> {
-        is_locked(self, PIN_BYTE + 1, READER_BYTES - 1)
-    }
 }
 
 /// What keeps a process's lock: a mapping, or a descriptor where mappings keep no lock.

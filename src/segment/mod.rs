@@ -7,6 +7,7 @@ mod file;
 pub mod futex;
 pub mod huge;
 mod liveness;
+mod locks;
 mod mapping;
 mod signature;
 mod threads;
@@ -104,18 +105,18 @@ impl Platform for Segment {
     fn may_release(&self) -> bool {
         !self.pinned.load(Relaxed)
             && match &self.backing {
-                Backing::File(file) => !liveness::is_pinned(file),
+                Backing::File(file) => !locks::is_pinned(file),
                 Backing::Private => true,
                 Backing::Foreign => false,
             }
     }
 
     fn begin_reading(&self) -> impl Sized {
-        self.file().filter(|_| !self.pinned.load(Relaxed)).map(liveness::Reading::begin)
+        self.file().filter(|_| !self.pinned.load(Relaxed)).map(locks::Reading::begin)
     }
 
     fn has_readers(&self) -> bool {
-        self.file().is_some_and(liveness::has_readers)
+        self.file().is_some_and(locks::has_readers)
     }
 
     fn release(&self, range: Range<u64>) -> bool {

@@ -125,7 +125,8 @@ impl<'h, T: Contents + ?Sized> ShmBox<'h, T> {
         let this = ManuallyDrop::new(this);
         if let Ok(block) = Self::claim(&this, this.heap) {
             // It is live and this process's, so nothing can go wrong.
-            let _ = this.heap.disown(block);
+            // SAFETY: only the box could free it.
+            let _ = unsafe { this.heap.disown(block) };
         }
         Self::offset(&this)
     }

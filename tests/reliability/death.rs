@@ -180,7 +180,8 @@ fn a_block_follows_its_last_owner() {
 
         let (mut first, block) = owner(&heap);
         let mut second = adopter(block);
-        assert_eq!(heap.disown(block), Err(Error::NotOwner));
+        // SAFETY: nobody frees the block meanwhile.
+        assert_eq!(unsafe { heap.disown(block) }, Err(Error::NotOwner));
         first.kill();
         assert_kept(&heap, block);
         assert_eq!(heap.block_at(block).unwrap().owner, Some(second.pid() as u32));
@@ -189,7 +190,8 @@ fn a_block_follows_its_last_owner() {
 
         let (mut child, disowned) = resident(|| {
             let block = heap.allocate_owned(1 << 20).unwrap();
-            assert_eq!((heap.disown(block), heap.disown(block)), (Ok(true), Ok(false)));
+            // SAFETY: nobody frees the block meanwhile.
+            assert_eq!(unsafe { (heap.disown(block), heap.disown(block)) }, (Ok(true), Ok(false)));
             block
         });
         child.kill();

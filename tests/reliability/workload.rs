@@ -147,7 +147,10 @@ impl<'a> Worker<'a> {
         let new = match choice {
             0 => self.swap(None).map(|old| self.resize(old)),
             1 => self.swap(None).and_then(|received| self.adopt(received)),
-            2 => self.take_owned().inspect(|ticket| assert_eq!(heap.disown(ticket.block()), Ok(true))),
+            // SAFETY: only this worker has the block.
+            2 => self
+                .take_owned()
+                .inspect(|ticket| assert_eq!(unsafe { heap.disown(ticket.block()) }, Ok(true))),
             3 if size <= 1 << 17 => self.obtain(size, allocate_checked_zeros),
             _ => self.obtain(size, Heap::allocate),
         };

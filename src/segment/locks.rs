@@ -1,0 +1,90 @@
+//! The byte-range locks on a heap's file. Nobody ever waits for one: they are only looked at.
+
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::file::HeapFile;
+use super::keeping_errno;
+
+/// Locked by every process that has prefaulted the heap. Tokens start at 1.
+const PIN_BYTE: u64 = 0;
+/// From here on, above all tokens, each byte is locked by a [`Reading`].
+const READER_BYTES: u64 = 1 << 48;
+
+/// `len` 0 means to the end.
+fn fcntl_lock(fd: BorrowedFd<'_>, command: i32, kind: i32, byte: u64, len: u64) -> Option<libc::flock> {
+    // SAFETY: all zeros is a valid `flock`.
+    let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+    lock.l_type = kind as libc::c_short;
+    lock.l_whence = libc::SEEK_SET as libc::c_short;
+    (lock.l_start, lock.l_len) = (byte as libc::off_t, len as libc::off_t);
+    // SAFETY: the locking commands take a pointer to one `flock`.
+    keeping_errno(|| unsafe { libc::fcntl(fd.as_raw_fd(), command, &raw mut lock) } == 0).then_some(lock)
+}
+
+pub fn lock(fd: BorrowedFd<'_>, byte: u64) -> bool {
+    fcntl_lock(fd, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1).is_some()
+}
+
+/// `None` if the kernel would not say. The classic query sees the locks of every description, the
+/// asking one included.
+pub fn is_locked(file: &HeapFile, byte: u64, len: u64) -> Option<bool> {
+    Some(i32::from(fcntl_lock(file.fd()?, libc::F_GETLK, libc::F_WRLCK, byte, len)?.l_type) != libc::F_UNLCK)
+}
+
+pub fn is_pinned(file: &HeapFile) -> bool {
+    is_locked(file, PIN_BYTE, 1) != Some(false)
+}
+
+/// Keeps trimming away from the side tables. It is a classic lock, which needs no right to write,
+/// ends with its process, and is not inherited.
+pub struct Reading<'a> {
+    file: &'a HeapFile,
+    byte: u64,
+}
+
+impl<'a> Reading<'a> {
+    pub fn begin(file: &'a HeapFile) -> Self {
+        static COUNT: AtomicU32 = AtomicU32::new(0);
+        // Relaxed: readers in one process only need different bytes.
+        let reading = Self { file, byte: READER_BYTES + u64::from(COUNT.fetch_add(1, Relaxed)) };
+        reading.set(libc::F_RDLCK);
+        reading
+    }
+
+    fn set(&self, kind: i32) {
+        self.file.fd().and_then(|fd| fcntl_lock(fd, libc::F_SETLK, kind, self.byte, 1));
+    }
+}
+
+impl Drop for Reading<'_> {
+    fn drop(&mut self) {
+        self.set(libc::F_UNLCK);
+    }
+}
+
+/// The query of a description sees the classic locks of every process, the asking one included.
+pub fn has_readers(file: &HeapFile) -> bool {
+    let found = file.fd().and_then(|fd| fcntl_lock(fd, libc::F_OFD_GETLK, libc::F_WRLCK, READER_BYTES, 0));
+    found.is_none_or(|lock| i32::from(lock.l_type) != libc::F_UNLCK)
+}
+
+impl HeapFile {
+    /// Locks `token` for as long as this process or any forked child has the heap open.
+    pub fn found_family(&self, token: u64) {
+        if lock(self.fresh_fd(), token) {
+            self.family.store(token, Relaxed);
+        }
+    }
+
+    /// Forbids trimming for as long as this process or any forked child has the heap open.
+    pub fn forbid_trimming(&self) -> bool {
+        lock(self.fresh_fd(), PIN_BYTE)
+    }
+
+    /// Whether anyone has the heap open for writing, or `None` if the kernel would not say.
+    pub fn is_in_use(&self) -> Option<bool> {
+        is_locked(self, PIN_BYTE + 1, READER_BYTES - 1)
+    }
+}
