@@ -1,0 +1,23 @@
+//! The FILE argument, and opening the heap in it.
+
+use std::path::PathBuf;
+
+use clap::{Args, ValueHint};
+
+use crate::failure::Failure;
+
+/// The heap that a subcommand works on.
+#[derive(Args)]
+pub struct Target {
+    /// The heap's file [default: $SHM_FILE]
+    #[arg(value_hint = ValueHint::FilePath)]
+    file: Option<PathBuf>,
+}
+
+impl Target {
+    /// The argument, or else `SHM_FILE`.
+    pub fn path(&self) -> Result<PathBuf, Failure> {
+        let path = self.file.clone().or_else(shm_alloc::file_from_env);
+        path.ok_or_else(|| Failure::new("no heap was named", "pass FILE or set SHM_FILE"))
+    }
+}
