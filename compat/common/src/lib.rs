@@ -1,0 +1,4 @@
+//! What the drop-in libraries have in common.
+
+pub mod address;
+pub mod errno;
