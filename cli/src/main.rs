@@ -1,11 +1,23 @@
 //! The `shm-alloc` command: see inside a live heap and look after it.
 
+mod care;
 mod create;
 mod failure;
+mod grid;
+mod info;
+mod json;
 mod manual;
+mod map;
+mod progress;
+mod prometheus;
 mod remove;
+mod summary;
+mod survey;
+mod svg;
 mod target;
+mod terminal;
 mod text;
+mod watch;
 
 use std::process::ExitCode;
 
@@ -32,6 +44,12 @@ Examples:
 #[derive(Subcommand)]
 enum Command {
     Create(create::Create),
+    Info(info::Info),
+    Map(map::Map),
+    Watch(watch::Watch),
+    Check(care::Check),
+    Recover(care::Recover),
+    Trim(care::Trim),
     Rm(remove::Remove),
     Completions(manual::Completions),
     /// Print the man page
@@ -43,6 +61,12 @@ fn main() -> ExitCode {
     unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
     let outcome: Outcome = match Cli::parse().command {
         Command::Create(create) => create.run(),
+        Command::Info(info) => info.run(),
+        Command::Map(map) => map.run(),
+        Command::Watch(watch) => watch.run(),
+        Command::Check(check) => check.run(),
+        Command::Recover(recover) => recover.run(),
+        Command::Trim(trim) => trim.run(),
         Command::Rm(remove) => remove.run(),
         Command::Completions(completions) => completions.run(Cli::command()),
         Command::Manual => manual::print_page(Cli::command()),

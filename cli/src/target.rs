@@ -1,8 +1,9 @@
 //! The FILE argument, and opening the heap in it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
+use shm_alloc::{Heap, Options};
 
 use crate::failure::Failure;
 
@@ -20,4 +21,9 @@ impl Target {
         let path = self.file.clone().or_else(shm_alloc::file_from_env);
         path.ok_or_else(|| Failure::new("no heap was named", "pass FILE or set SHM_FILE"))
     }
+}
+
+/// Opens a heap without creating, joining or changing it.
+pub fn look(path: &Path) -> Result<Heap, Failure> {
+    Options::new().read_only(true).open(path).map_err(|error| Failure::heap(path, error))
 }

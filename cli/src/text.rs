@@ -8,6 +8,10 @@ use anstyle::{AnsiColor, Style};
 
 /// For what needs attention.
 pub const BAD: Style = AnsiColor::Red.on_default().bold();
+/// For headings.
+pub const STRONG: Style = Style::new().bold();
+/// For what matters least.
+pub const FAINT: Style = Style::new().dimmed();
 
 /// Any bytes as one line of printable text, from which they can be told again: a backslash is
 /// doubled, and each byte of anything that is not a visible character or a space becomes `\xNN`.
@@ -30,7 +34,7 @@ pub fn printable(bytes: &[u8]) -> String {
 
 /// The standard library knows which characters control, reorder or hide text: it escapes them. It
 /// spares a combining mark only after a letter.
-fn is_visible(character: char) -> bool {
+pub fn is_visible(character: char) -> bool {
     matches!(character, '"' | '\'') || format!("a{character}").escape_debug().count() == 2
 }
 
@@ -47,5 +51,38 @@ pub fn size(bytes: u64) -> String {
     match (tenths / 10, tenths % 10) {
         (whole, tenth) if tenth == 0 || whole >= 100 => format!("{whole} {unit}"),
         (whole, tenth) => format!("{whole}.{tenth} {unit}"),
+    }
+}
+
+/// A [`size`] followed by the exact figure.
+pub fn exact_size(bytes: u64) -> String {
+    if bytes < 1024 { format!("{bytes} bytes") } else { format!("{} ({bytes} bytes)", size(bytes)) }
+}
+
+/// Such as "1 block" or "2 processes".
+pub fn count(number: u64, noun: &str) -> String {
+    let ending = match number {
+        1 => "",
+        _ if noun.ends_with('s') => "es",
+        _ => "s",
+    };
+    format!("{number} {noun}{ending}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_visible_characters_stay() {
+        assert_eq!(printable("größe 日本 e\u{301} \"'".as_bytes()), "größe 日本 e\u{301} \"'");
+        assert_eq!(printable(b"\x1b[2J\n\x7f\xff\\x"), r"\x1b[2J\x0a\x7f\xff\\x");
+        assert_eq!(printable("\u{9b}\u{202e}\u{ffff}".as_bytes()), r"\xc2\x9b\xe2\x80\xae\xef\xbf\xbf");
+    }
+
+    #[test]
+    fn sizes_round_down() {
+        let sizes = [0, 1023, 1536, (1 << 30) - 1, 1 << 40, u64::MAX].map(size);
+        assert_eq!(sizes, ["0 B", "1023 B", "1.5 KiB", "1023 MiB", "1 TiB", "15.9 EiB"]);
     }
 }

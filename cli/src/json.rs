@@ -1,0 +1,46 @@
+//! A survey as JSON.
+
+use serde_json::{Value, json};
+use shm_alloc::{Block, OrderStats, ProcessStats, Root};
+
+use crate::survey::Survey;
+
+/// One object, in ASCII.
+pub fn render(survey: &Survey) -> String {
+    let mut object = json!({ "file": survey.path.to_string_lossy() });
+    for (name, _, value) in survey.totals() {
+        object[name] = value.into();
+    }
+    object["fragmentation"] = survey.fragmentation().into();
+    object["orders"] = survey.stats.orders.iter().map(order).collect();
+    object["roots"] = survey.roots.iter().map(root).collect();
+    object["processes"] = survey.stats.processes.iter().map(process).collect();
+    // JSON lets DEL and the controls above it stand, but terminals act on them. They occur only in strings.
+    let escape = |unit: u16| match u8::try_from(unit) {
+        Ok(byte @ ..0x7f) => char::from(byte).to_string(),
+        _ => format!("\\u{unit:04x}"),
+    };
+    format!("{object:#}\n").encode_utf16().map(escape).collect()
+}
+
+fn order(order: &OrderStats) -> Value {
+    json!({ "block_size": order.block_size, "live_blocks": order.live_blocks, "free_blocks": order.free_blocks })
+}
+
+fn root((root, block): &(Root, Option<Block>)) -> Value {
+    json!({
+        "name": String::from_utf8_lossy(&root.name),
+        "name_hex": root.name.iter().map(|byte| format!("{byte:02x}")).collect::<String>(),
+        "offset": root.offset.get(),
+        "block_size": block.map(|block| block.size),
+    })
+}
+
+fn process(process: &ProcessStats) -> Value {
+    json!({
+        "pid": process.pid,
+        "alive": process.alive,
+        "owned_blocks": process.owned_blocks,
+        "owned_bytes": process.owned_bytes,
+    })
+}

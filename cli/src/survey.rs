@@ -1,0 +1,81 @@
+//! What one look at a heap found. It is a copy, so a slow reader of the output holds up nobody.
+
+use std::path::{Path, PathBuf};
+
+use shm_alloc::{Area, Block, Heap, ProcessStats, Root, Stats};
+
+use crate::failure::Failure;
+use crate::{progress, target};
+
+/// A heap's figures and roots.
+pub struct Survey {
+    pub path: PathBuf,
+    pub stats: Stats,
+    pub min_alloc: u64,
+    pub max_alloc: u64,
+    /// Each root, with the live block that it points into.
+    pub roots: Vec<(Root, Option<Block>)>,
+}
+
+impl Survey {
+    /// Looks at the heap in `path`.
+    pub fn take(path: &Path) -> Result<Self, Failure> {
+        let heap = target::look(path)?;
+        Ok(progress::during("counting", |_| Self::of(path, &heap)))
+    }
+
+    /// As [`take`](Self::take), with what a map needs.
+    pub fn with_areas(path: &Path) -> Result<(Self, Vec<Area>), Failure> {
+        let heap = target::look(path)?;
+        Ok(progress::during("mapping", |_| (Self::of(path, &heap), heap.areas().collect())))
+    }
+
+    fn of(path: &Path, heap: &Heap) -> Self {
+        let with_block = |root: Root| {
+            let block = heap.block_at(root.offset).ok();
+            (root, block)
+        };
+        Self {
+            path: path.to_owned(),
+            stats: heap.stats(),
+            min_alloc: heap.min_alloc() as u64,
+            max_alloc: heap.max_alloc() as u64,
+            roots: heap.roots().into_iter().map(with_block).collect(),
+        }
+    }
+
+    /// How far the largest free block falls short of the largest that the free bytes could form if
+    /// they lay together, from 0 to 1. An empty heap and a full one both have 0.
+    pub fn fragmentation(&self) -> f64 {
+        let Some(order) = self.stats.free_bytes.checked_ilog2() else { return 0.0 };
+        (1.0 - self.stats.largest_free_block as f64 / self.max_alloc.min(1 << order) as f64).max(0.0)
+    }
+
+    /// The processes that died and await recovery.
+    pub fn dead(&self) -> impl Iterator<Item = &ProcessStats> {
+        self.stats.processes.iter().filter(|process| !process.alive)
+    }
+
+    /// Whether `recover` has work to do.
+    pub fn needs_recovery(&self) -> bool {
+        self.stats.lost_bytes > 0 || self.dead().next().is_some()
+    }
+
+    /// The totals for machines: name, meaning and value.
+    pub fn totals(&self) -> [(&'static str, &'static str, u64); 11] {
+        let stats = &self.stats;
+        [
+            ("capacity", "The size asked for at creation.", stats.capacity),
+            ("live_blocks", "Blocks that callers hold.", stats.live_blocks),
+            ("live_bytes", "The size of the live blocks.", stats.live_bytes),
+            ("free_bytes", "Bytes that requests can reach.", stats.free_bytes),
+            ("lost_bytes", "Bytes that killed processes had in hand, until recovery.", stats.lost_bytes),
+            ("resident_bytes", "The memory or disk space that the heap takes.", stats.resident_bytes),
+            ("largest_free_block", "The largest request that fits now.", stats.largest_free_block),
+            ("min_alloc", "The size of the smallest block.", self.min_alloc),
+            ("max_alloc", "The largest request that the heap accepts.", self.max_alloc),
+            ("attached_processes", "Living processes that may write.", stats.attached() as u64),
+            ("dead_processes", "Dead processes that await recovery.", self.dead().count() as u64),
+        ]
+    }
+}
