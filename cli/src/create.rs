@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use clap::Args;
 use shm_alloc::{Creation, OpenError, Options, parse_mode, parse_size};
 
-use crate::failure::{Failure, Outcome, advice_for};
+use crate::failure::{Failure, Outcome};
 use crate::target::Target;
 use crate::text::{self, size};
 
@@ -86,13 +86,9 @@ impl Settings {
 
     /// Why a heap could not be created, naming the flag or variable that is at fault.
     pub fn blame(&self, path: &Path, mut error: OpenError) -> Failure {
-        match &mut error {
-            OpenError::Setting { name, .. } => {
-                let given = self.given().into_iter().flatten().find(|given| given.known_as == *name);
-                *name = given.map_or(*name, |given| given.source);
-            }
-            OpenError::NotFound => return Failure::at(path, "no such folder", advice_for(libc::ENOENT)),
-            _ => {}
+        if let OpenError::Setting { name, .. } = &mut error {
+            let given = self.given().into_iter().flatten().find(|given| given.known_as == *name);
+            *name = given.map_or(*name, |given| given.source);
         }
         Failure::heap(path, error)
     }
