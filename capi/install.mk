@@ -8,3 +8,12 @@ $(call copy,include/shm_alloc.h,$(INCLUDEDIR)/shm_alloc.h)
 $(call copy,include/shm_alloc.hpp,$(INCLUDEDIR)/shm_alloc.hpp)
 $(call pkg_config_file,shm_alloc,A lock-free heap in shared memory)
 endef
+
+# A part of its own, so that the library alone needs no Markdown parser.
+$(DIST)/shm_alloc.3: man.md $(call sources,man-page)
+	mkdir -p $(DIST)
+	$(CARGO) run --target-dir "$(CARGO_TARGET_DIR)" --package man-page <man.md >$@
+
+$(eval $(call part,manual,$(DIST)/shm_alloc.3))
+install-core: install-manual
+manual.files = $(call copy,$(DIST)/shm_alloc.3,$(DATADIR)/man/man3/shm_alloc.3)

@@ -85,3 +85,15 @@ impl From<io::Error> for Failure {
         Self::new(format_args!("cannot write the output: {error}"), "send it somewhere else")
     }
 }
+
+/// A wrong command line, as one line like every other error.
+impl From<clap::Error> for Failure {
+    fn from(error: clap::Error) -> Self {
+        let text = error.render().to_string();
+        let is_cause = |part: &&str| !part.starts_with("Usage:") && !part.starts_with("For more");
+        let parts = text.trim_start_matches("error: ").split("\n\n").filter(is_cause);
+        let parts: Vec<String> =
+            parts.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+        Self::new(text::printable(parts.join("; ").as_bytes()), "see --help")
+    }
+}

@@ -114,14 +114,12 @@ impl Grid {
             let content = match range.end - range.start {
                 len if len > cell_bytes * columns => {
                     let cell = Cell::of(areas, range.clone());
-                    let what = match cell {
-                        Cell::Live(..) => {
-                            format!("of one {} block", size(areas[index_at(areas, range.start)].block_size))
-                        }
-                        Cell::Free => "free".to_owned(),
-                        Cell::Returned | Cell::Outside => "returned or never used".to_owned(),
+                    let words = match cell {
+                        Cell::Live(..) => format!("one block of {}", size(len)),
+                        Cell::Free => format!("{} free", size(len)),
+                        Cell::Returned | Cell::Outside => format!("{} returned or never used", size(len)),
                     };
-                    Content::Band(cell, format!("{} {what}", size(len)))
+                    Content::Band(cell, words)
                 }
                 _ => {
                     let starts = range.clone().step_by(cell_bytes as usize);

@@ -21,9 +21,10 @@ mod watch;
 
 use std::process::ExitCode;
 
+use clap::error::ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use failure::Outcome;
+use failure::{Failure, Outcome};
 
 /// See inside a live shared-memory heap and look after it
 #[derive(Parser)]
@@ -59,7 +60,14 @@ enum Command {
 fn main() -> ExitCode {
     // SAFETY: no handler is installed. A closed pipe now ends the command quietly, as it does `cat`.
     unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
-    let outcome: Outcome = match Cli::parse().command {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(help) if !help.use_stderr() || help.kind() == DisplayHelpOnMissingArgumentOrSubcommand => {
+            help.exit()
+        }
+        Err(error) => return Failure::from(error).report(),
+    };
+    let outcome: Outcome = match cli.command {
         Command::Create(create) => create.run(),
         Command::Info(info) => info.run(),
         Command::Map(map) => map.run(),

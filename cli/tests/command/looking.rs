@@ -64,13 +64,8 @@ fn the_map_keeps_its_detail_in_a_huge_heap() {
         for size in [16, 1 << 20, 16 << 20] {
             heap.allocate(size).unwrap();
         }
-        let parts = [
-            "0x0  a",
-            &"F".repeat(16),
-            "16 MiB of one 16 MiB block",
-            "1023 GiB returned",
-            "a cell is 64 KiB",
-        ];
+        let parts =
+            ["0x0  a", &"F".repeat(16), "one block of 16 MiB", "1023 GiB returned", "a cell is 64 KiB"];
         assert_has(&succeed("map"), &parts);
     });
 }

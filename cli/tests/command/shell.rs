@@ -102,3 +102,13 @@ fn every_subcommand_has_examples_completions_and_a_manual() {
         }
     });
 }
+
+#[test]
+fn a_wrong_command_line_is_one_line() {
+    scene(|| {
+        fail(&mut command("info --jsn"), 2, "'--json'");
+        fail(&mut command("watch -n 0"), 2, "--interval");
+        fail(&mut command("map --svg"), 2, "--svg");
+        fail(&mut command("inf"), 2, "'info'");
+    });
+}
