@@ -115,14 +115,17 @@ impl Lifeline {
 
     fn lock(&self, file: &HeapFile, token: u64) -> Option<u64> {
         let locked = || reopen(file.fd()?, OFlags::RDONLY).ok().filter(|own| lock(own.as_fd(), token));
-        let own = locked()?;
-        let page = MmapOptions::new().len(1).map_raw_read_only(&own).ok()?;
-        page.advise(Advice::DontFork).ok()?;
-        drop(own);
-        if is_locked(file, token, 1)? {
-            self.page.store(page.as_ptr().expose_provenance(), Relaxed);
-            std::mem::forget(page);
-            return Some(token << 1);
+        // Overlayfs could pass the test below, while a new child's copy of `own` keeps the lock.
+        if !file.is_on_overlay() {
+            let own = locked()?;
+            let page = MmapOptions::new().len(1).map_raw_read_only(&own).ok()?;
+            page.advise(Advice::DontFork).ok()?;
+            drop(own);
+            if is_locked(file, token, 1)? {
+                self.page.store(page.as_ptr().expose_provenance(), Relaxed);
+                std::mem::forget(page);
+                return Some(token << 1);
+            }
         }
         // On overlayfs a mapping keeps the file below, not the description that holds the lock.
         // A descriptor does, but children inherit it.

@@ -325,6 +325,24 @@ fn a_process_that_closes_all_its_descriptors_on_overlayfs() {
     on_overlayfs(|path, heap| assert_closing_is_harmless(path, &heap));
 }
 
+/// A child's copy of a descriptor keeps its lock, which must not pass for the parent's own hold.
+#[test]
+fn attaching_on_overlayfs_while_another_thread_forks() {
+    on_overlayfs(|path, heap| {
+        let mut children = Vec::new();
+        let handles = std::thread::scope(|scope| {
+            let attach = || (0..300).map(|_| Options::new().open(path).unwrap()).collect::<Vec<_>>();
+            let attaching = scope.spawn(attach);
+            while !attaching.is_finished() && children.len() < 1000 {
+                children.push(Child::fork(|| idle()));
+            }
+            attaching.join().unwrap()
+        });
+        drop(children);
+        assert_eq!(heap.stats().attached(), 1 + handles.len(), "the living count as dead");
+    });
+}
+
 #[test]
 fn nobody_is_alive_in_a_copy() {
     with_file(|path, heap| {
