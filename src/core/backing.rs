@@ -2,7 +2,7 @@
 //!
 //! Descriptors and nodes are backed up to the *frontier*. Each descriptor then records how much of
 //! its unit's data, and which of its side tables, are backed. A record is written after the
-//! reservation that it describes, and only by whoever holds the unit.
+//! reservation that it describes, and only by whoever holds the unit or forbids trimming.
 
 use std::ops::Range;
 
@@ -145,6 +145,15 @@ impl<P: Platform> Core<P> {
         let units = self.layout.units.clone();
         self.reach(units.end)?;
         self.everything().try_for_each(|range| self.reserve(range))
+    }
+
+    /// Records that all the data is backed, so that no process asks the file system for room that
+    /// the heap has already. The caller has reserved it, and keeps everyone from trimming.
+    pub fn record_everything(&self) {
+        for unit in self.layout.units.clone().map(Unit) {
+            // Release: follows the reservation. A holder's lower record is only too cautious.
+            self.backed(unit).store(UNIT_PAGES as u8, Release);
+        }
     }
 
     /// All the file positions that the heap can ever touch.

@@ -55,6 +55,7 @@ impl Heap {
             .is_none_or(|file| file.forbid_trimming() && self.core.grace(process, Patience::Some));
         self.core.back_everything()?;
         if safe {
+            self.core.record_everything();
             segment.pin();
         }
         Ok(())

@@ -250,3 +250,15 @@ fn a_fast_timer_does_not_starve_reservation() {
         assert!(TICKS.load(Relaxed) > before && heap.stats().resident_bytes >= 128 << 20);
     });
 }
+
+#[test]
+fn what_one_process_has_prefaulted_serves_all() {
+    on_small_tmpfs(|folder| {
+        let path = folder.join("heap");
+        drop(Options::new().size(8 << 20).prefault(true).open(&path).unwrap());
+        let heap = Options::new().open(&path).unwrap();
+        add_ballast(folder);
+        let (blocks, error) = fill(&heap, 2 << 20);
+        assert_eq!((blocks.len(), error), (3, Error::OutOfMemory));
+    });
+}
