@@ -11,7 +11,7 @@ use std::time::Duration;
 pub use last_error::{last_error_ptr, report_error, report_error_text, report_open_error, shm_last_error};
 
 use crate::heap::Seated;
-use crate::segment::ThreadTable;
+use crate::segment::{ThreadTable, sleep};
 use crate::{Heap, OpenError};
 
 /// From `Box::into_raw`, or null. Stores are Release and loads Acquire, to publish the heap.
@@ -38,7 +38,7 @@ fn exclusively<T>(work: impl FnOnce() -> T) -> T {
     let me = std::process::id();
     // Acquire and Release: an ordinary lock.
     while HOLDER.fetch_update(Acquire, Relaxed, |holder| (holder != me).then_some(me)).is_err() {
-        std::thread::sleep(Duration::from_micros(100));
+        sleep(Duration::from_micros(100));
     }
     let result = work();
     HOLDER.store(0, Release);

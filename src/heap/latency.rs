@@ -40,7 +40,7 @@ impl Heap {
         let (segment, process) = (self.segment(), self.process()?);
         let total: u64 = self.core.everything().map(|range| range.end - range.start).sum();
         let resident = segment.file().and_then(|file| file.resident_bytes()).unwrap_or(0);
-        if total > machine_memory() {
+        if machine_memory().is_some_and(|memory| total > memory) {
             return Err(OpenError::system("prefault a heap that is larger than the machine's memory")(
                 rustix::io::Errno::NOMEM,
             ));

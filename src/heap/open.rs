@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use super::{Creation, Heap, Options};
 use crate::core::{Core, Geometry, Layout, MAX_CAPACITY, Placement};
 use crate::error::OpenError;
-use crate::segment::{Address, Backing, ForkWiped, Found, HeapFile, Mapping, Segment, page_size};
+use crate::segment::{Address, Backing, ForkWiped, Found, HeapFile, Mapping, Segment, page_size, sleep};
 use crate::shape::{MIN_CAPACITY, UNIT_ORDER};
 use crate::sync::Region;
 
@@ -147,7 +147,7 @@ impl Options {
             if !fs::stat(path).is_ok_and(|stat| stat.st_size == 0) {
                 patience = 0..0;
             }
-            std::thread::sleep(Duration::from_millis(2));
+            sleep(Duration::from_millis(2));
         }
     }
 

@@ -146,7 +146,7 @@ impl HeapFile {
     pub fn room(&self) -> Option<u64> {
         let stat = fs::fstatfs(self.fd()?).ok()?;
         let on_file_system = (stat.f_blocks != 0).then(|| stat.f_bfree.saturating_mul(stat.f_bsize as u64));
-        let in_memory = self.is_in_memory().then(super::machine_memory);
+        let in_memory = self.is_in_memory().then(super::machine_memory).flatten();
         on_file_system.into_iter().chain(in_memory).min()
     }
 

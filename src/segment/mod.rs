@@ -16,11 +16,11 @@ use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use rustix::mm::Advice;
-use rustix::thread::{MembarrierCommand, membarrier, membarrier_query};
+use rustix::thread::{MembarrierCommand, Timespec, membarrier, membarrier_query, nanosleep};
 
 pub use file::HeapFile;
 pub use liveness::Lifeline;
@@ -149,7 +149,7 @@ impl Platform for Segment {
             // A kernel with tickless processors has only that form. For a processor that it skips,
             // the sleep is thousands of times what a store takes to become visible.
             Err(Errno::INVAL) => {
-                keeping_errno(|| std::thread::sleep(Duration::from_millis(10)));
+                sleep(Duration::from_millis(10));
                 membarrier(MembarrierCommand::GlobalExpedited).is_ok()
             }
             result => result.is_ok(),
@@ -164,19 +164,33 @@ impl Platform for Segment {
         // Half a second in all: many time slices, so only a stopped process outlasts it.
         const ATTEMPTS: u32 = 540;
         if attempt <= ATTEMPTS {
-            std::thread::sleep(Duration::from_micros(if attempt <= 40 { 20 } else { 1000 }));
+            sleep(Duration::from_micros(if attempt <= 40 { 20 } else { 1000 }));
         }
         attempt <= ATTEMPTS
     }
 }
 
-/// The machine's memory and swap, in bytes.
-pub fn machine_memory() -> u64 {
-    let machine = rustix::system::sysinfo();
-    (machine.totalram + machine.totalswap).saturating_mul(machine.mem_unit.into())
+/// The machine's memory and swap, in bytes, or `None` if a sandbox refuses the question. rustix
+/// takes for granted that none does.
+pub fn machine_memory() -> Option<u64> {
+    // SAFETY: all zeros is a valid `sysinfo`, which the call fills.
+    let mut machine: libc::sysinfo = unsafe { std::mem::zeroed() };
+    // SAFETY: as above.
+    keeping_errno(|| unsafe { libc::sysinfo(&raw mut machine) } == 0)
+        .then(|| (machine.totalram + machine.totalswap).saturating_mul(machine.mem_unit.into()))
 }
 
-/// Runs code that calls into libc, and puts `errno` back.
+/// Lets `duration` pass. Where a sandbox refuses to sleep, this spins and the standard one panics.
+pub fn sleep(duration: Duration) {
+    let start = Instant::now();
+    while let Some(left) = duration.checked_sub(start.elapsed()) {
+        let left = Timespec { tv_sec: left.as_secs() as i64, tv_nsec: left.subsec_nanos().into() };
+        let _ = keeping_errno(|| nanosleep(&left));
+    }
+}
+
+/// Runs code that calls into libc, and puts `errno` back. rustix does so too on some processors, and
+/// in any program that turns on its `use-libc` feature.
 pub fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: libc gives each thread its own valid `errno`.
     let saved = unsafe { *libc::__errno_location() };

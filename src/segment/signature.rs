@@ -15,7 +15,6 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire};
 use memmap2::MmapOptions;
 use rustix::fs::{self, FileType};
 use rustix::io::{pread, pwrite, retry_on_intr};
-use rustix::process::{Resource, getrlimit};
 
 use super::HeapFile;
 use crate::core::{Geometry, Layout, header};
@@ -186,10 +185,11 @@ impl HeapFile {
 
 /// Passing the limit would raise SIGXFSZ.
 fn within_file_limit(len: u64) -> Result<(), OpenError> {
-    match getrlimit(Resource::Fsize).current {
-        Some(limit) if limit < len => {
-            Err(OpenError::system("make the file within RLIMIT_FSIZE")(rustix::io::Errno::FBIG))
-        }
-        _ => Ok(()),
+    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: libc::RLIM_INFINITY };
+    // SAFETY: the call fills `limit`, or leaves it if a sandbox refuses, which rustix does not allow for.
+    unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &raw mut limit) };
+    match limit.rlim_cur < len {
+        true => Err(OpenError::system("make the file within RLIMIT_FSIZE")(rustix::io::Errno::FBIG)),
+        false => Ok(()),
     }
 }

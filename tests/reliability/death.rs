@@ -5,9 +5,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use shm_alloc::{Error, Heap, Offset, Options};
-use test_support::{Child, Program, Rng, memory_scratch, run, skip};
+use test_support::{Child, Program, Rng, memory_scratch, run};
 
 use crate::books::{anonymous, assert_kept, assert_reclaimed, assert_whole, fill, free, room};
+use crate::privilege::deny;
 use crate::processes::{owner, receive, resident, shared, until};
 use crate::workload::{Ticket, Worker, drain};
 
@@ -227,30 +228,13 @@ fn a_busy_heap_without_deaths_raises_no_alarm() {
     });
 }
 
-/// Makes `membarrier` fail in this process and its children, as some sandboxes do.
-fn forbid_membarrier() -> bool {
-    let step = |code: u32, k: u32, jf: u8| libc::sock_filter { code: code as u16, jt: 0, jf, k };
-    let mut steps = [
-        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
-        step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, libc::SYS_membarrier as u32, 1),
-        step(libc::BPF_RET, libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32, 0),
-        step(libc::BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
-    ];
-    let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-    // SAFETY: the program is valid during the call.
-    unsafe {
-        libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0
-            && libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &raw const program) == 0
-    }
-}
-
 #[test]
 fn recovery_needs_no_membarrier() {
     Child::isolated(|| {
         let heap = anonymous(16 << 20);
         let mut with_cache = hoarder(&heap);
-        if !forbid_membarrier() {
-            return skip("cannot filter system calls");
+        if !deny(libc::SYS_membarrier, libc::ENOSYS) {
+            return;
         }
         with_cache.kill();
         for seed in 0..20 {

@@ -6,6 +6,7 @@ mod books;
 mod creation;
 mod damage;
 mod death;
+mod denied;
 mod files;
 mod full;
 mod liveness;

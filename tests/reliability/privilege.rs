@@ -1,5 +1,5 @@
-//! Namespaces, mounts and other users. Each changes only the calling process and its children, and
-//! says that the test is skipped if it may not.
+//! Namespaces, mounts, filters and other users. Each changes only the calling process and its children,
+//! and says that the test is skipped if it may not.
 
 use std::ffi::CString;
 use std::io::Error;
@@ -65,4 +65,22 @@ pub fn become_user(id: u32) -> bool {
             | libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL)
     };
     allowed(result, "become another user")
+}
+
+/// Makes the system call `number` fail with `errno`, as sandboxes and older kernels do.
+pub fn deny(number: libc::c_long, errno: i32) -> bool {
+    let step = |code: u32, k: u32, jf: u8| libc::sock_filter { code: code as u16, jt: 0, jf, k };
+    let mut steps = [
+        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+        step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, number as u32, 1),
+        step(libc::BPF_RET, libc::SECCOMP_RET_ERRNO | errno as u32, 0),
+        step(libc::BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
+    ];
+    let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
+    // SAFETY: the program is valid during the call.
+    let result = unsafe {
+        libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
+            | libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &raw const program)
+    };
+    allowed(result, "filter system calls")
 }
