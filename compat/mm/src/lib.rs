@@ -9,5 +9,6 @@ mod area;
 mod error;
 mod exports;
 mod lock;
+mod per_cpu;
 mod pool;
 mod quota;

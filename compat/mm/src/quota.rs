@@ -1,76 +1,108 @@
-//! The bytes that a pool has left: exact, lock-free, and spread over one counter per CPU.
+//! The bytes that a pool has left: exact, lock-free, and spread over one shard per CPU.
 //!
 //! A caller takes from its CPU's shard and gives back to it, so busy CPUs share no cache line. If
-//! that shard is short, it collects from all of them. Credit never moves between shards except as
-//! part of a request, and a request never holds more than it needs. So requests that fit together
-//! all succeed, however they interleave and whoever is stopped.
+//! that shard is short, it collects from the others. Bytes never move between shards except as part
+//! of a request, and a request never holds more than it needs. So requests that fit together all
+//! succeed, however they interleave and whoever is stopped.
 //!
-//! The counters guard no other memory. They are SeqCst so that two equal readings of all the shards
-//! are the state at one moment.
+//! The counters guard no other memory. They are SeqCst so that two passes over the shards can tell
+//! the state at one moment.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use crate::per_cpu::{PerCpu, STRIDE};
 
 const MOST_SHARDS: usize = 64;
 
-/// A shard's low bits are its bytes. The rest count gifts, so that a shard which was emptied and
-/// refilled does not look untouched.
-const BYTES: u64 = GIFT - 1;
-const GIFT: u64 = 1 << 35;
-const _: () = assert!(crate::area::MAX_SIZE as u64 <= BYTES);
+/// It holds `given_here + given - taken` bytes. All three only grow, and may wrap.
+///
+/// It fills two cache lines, because processors fetch them in pairs.
+#[derive(Default)]
+#[repr(C, align(128))]
+struct Shard {
+    /// Written only through `PerCpu`.
+    given_here: AtomicU64,
+    given: AtomicU64,
+    taken: AtomicU64,
+    /// The shard that last made up for this one. Relaxed: a hint.
+    lender: AtomicUsize,
+}
 
-/// Two cache lines, because processors fetch them in pairs.
-#[repr(align(128))]
-struct Shard(AtomicU64);
+const _: () = assert!(size_of::<Shard>() == STRIDE);
 
 impl Shard {
+    #[inline(always)]
+    fn gifts(&self) -> u64 {
+        self.given_here.load(SeqCst).wrapping_add(self.given.load(SeqCst))
+    }
+
     /// Takes what `amount` chooses, given the bytes that are there.
     #[inline(always)]
     fn take(&self, amount: impl Fn(u64) -> u64) -> u64 {
-        let less = |word: u64| Some(word - amount(word & BYTES)).filter(|&less| less != word);
-        self.0.fetch_update(SeqCst, SeqCst, less).map_or(0, |word| amount(word & BYTES))
+        let mut chosen = 0;
+        let _ = self.taken.fetch_update(SeqCst, SeqCst, |taken| {
+            chosen = amount(self.gifts().wrapping_sub(taken));
+            (chosen != 0).then_some(taken.wrapping_add(chosen))
+        });
+        chosen
+    }
+
+    #[inline(always)]
+    fn take_whole(&self, bytes: u64) -> bool {
+        self.take(|there| if there >= bytes { bytes } else { 0 }) != 0
     }
 }
 
-#[repr(C)]
 pub struct Quota {
-    /// The number of shards in use, a power of two, less one. Fixed before anything is shared.
-    mask: usize,
     shards: [Shard; MOST_SHARDS],
+    /// The number of shards in use, a power of two.
+    count: usize,
+    /// The same in every forked child.
+    per_cpu: Option<PerCpu>,
 }
 
 impl Quota {
     pub fn new(bytes: u64) -> Self {
         // SAFETY: a query without pointers.
         let cpus = unsafe { libc::sysconf(libc::_SC_NPROCESSORS_CONF) }.clamp(1, MOST_SHARDS as _) as usize;
-        let shards = [const { Shard(AtomicU64::new(0)) }; MOST_SHARDS];
-        let quota = Self { mask: cpus.next_power_of_two() - 1, shards };
+        let shards = std::array::from_fn(|_| Shard::default());
+        let quota = Self { shards, count: cpus.next_power_of_two(), per_cpu: PerCpu::new() };
         quota.reset(bytes);
         quota
     }
 
+    #[inline(always)]
     fn shards(&self) -> &[Shard] {
-        &self.shards[..=self.mask % MOST_SHARDS]
+        &self.shards[..self.count.min(MOST_SHARDS)]
+    }
+
+    #[inline(always)]
+    fn shard(&self, number: usize) -> &Shard {
+        &self.shards[(number & (self.count - 1)) % MOST_SHARDS]
     }
 
     #[inline(always)]
     fn home(&self) -> &Shard {
         // SAFETY: a query without pointers. Any answer will do, even a failure's.
-        &self.shards[(unsafe { libc::sched_getcpu() } as usize & self.mask) % MOST_SHARDS]
+        self.shard(unsafe { libc::sched_getcpu() } as usize)
     }
 
     /// Starts again with `bytes`, while nobody else uses the quota.
     pub fn reset(&self, bytes: u64) {
-        let count = self.shards().len() as u64;
         for (index, shard) in (0..).zip(self.shards()) {
-            shard.0.store((bytes + index) / count, SeqCst);
+            let share = (bytes + index) / self.count as u64;
+            shard.taken.store(shard.gifts().wrapping_sub(share), SeqCst);
         }
     }
 
-    /// One pass over the shards: their bytes, and their gifts.
+    /// One pass over the shards: no less than the bytes that each held, and the sum of their gifts.
     fn scan(&self) -> (u64, u64) {
-        let words = self.shards().iter().map(|shard| shard.0.load(SeqCst));
-        words.fold((0, 0), |(bytes, gifts), word| (bytes + (word & BYTES), gifts + word / GIFT))
+        self.shards().iter().fold((0, 0), |(bytes, all_gifts), shard| {
+            let taken = shard.taken.load(SeqCst);
+            let gifts = shard.gifts();
+            (bytes.saturating_add(gifts.wrapping_sub(taken)), all_gifts.wrapping_add(gifts))
+        })
     }
 
     /// The bytes left: exact while nobody allocates or frees.
@@ -95,28 +127,38 @@ impl Quota {
     /// Takes `bytes`, which is not 0, or nothing.
     #[inline(always)]
     pub fn take(&self, bytes: u64) -> bool {
-        self.home().take(|there| if there >= bytes { bytes } else { 0 }) != 0 || self.collect(bytes)
+        let home = self.home();
+        home.take_whole(bytes) || self.collect(home, bytes)
     }
 
     #[inline(never)]
-    fn collect(&self, bytes: u64) -> bool {
+    fn collect(&self, home: &Shard, bytes: u64) -> bool {
+        if self.shard(home.lender.load(Relaxed)).take_whole(bytes) {
+            return true;
+        }
         // Looking first keeps a hopeless request from hiding bytes from one that fits.
         while self.may_have(bytes) {
             let mut held = 0;
-            for shard in self.shards() {
+            for (number, shard) in self.shards().iter().enumerate() {
                 held += shard.take(|there| there.min(bytes - held));
                 if held == bytes {
+                    home.lender.store(number, Relaxed);
                     return true;
                 }
             }
             // Of two that came up short, the last to give back sees all that there is.
-            self.give(held);
+            home.given.fetch_add(held, SeqCst);
         }
         false
     }
 
     #[inline(always)]
     pub fn give(&self, bytes: u64) {
-        self.home().0.fetch_add(GIFT + bytes, SeqCst);
+        let shards = self.shards();
+        // SAFETY: each shard starts with `given_here`, which nothing else writes.
+        let add = |per_cpu: PerCpu| unsafe { per_cpu.add(shards.as_ptr().cast(), shards.len(), bytes) };
+        if !self.per_cpu.is_some_and(add) {
+            self.home().given.fetch_add(bytes, SeqCst);
+        }
     }
 }

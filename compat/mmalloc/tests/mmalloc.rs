@@ -1,0 +1,93 @@
+//! C programs against the installed libmmalloc.
+
+use std::io::{BufRead, BufReader};
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use shm_alloc::Options;
+use test_support::{Program, installed, memory_scratch, run, scratch};
+
+fn build(name: &str) -> Program {
+    Program::build(format!("compat/mmalloc/tests/c/{name}.c"), &["mmalloc"], &[])
+}
+
+fn play(scenes: &[&str]) {
+    let program = build("calls");
+    for scene in scenes {
+        run(program.command().arg(scene).env_remove("MALLOC_TRACE").current_dir(memory_scratch().path()));
+    }
+}
+
+#[test]
+fn every_call_works_on_every_kind_of_region() {
+    play(&["every_kind", "trace"]);
+}
+
+#[test]
+fn bad_input_and_occupied_addresses_damage_nothing() {
+    play(&["addresses", "bad_input", "guards"]);
+}
+
+#[test]
+fn a_region_grows_past_64_gib_or_up_to_its_limits() {
+    play(&["growth", "limits"]);
+}
+
+#[test]
+fn threads_and_processes_share_a_region() {
+    play(&["crowd"]);
+}
+
+#[test]
+fn a_list_outlives_its_runs_and_their_kills() {
+    let (list, folder) = (build("list"), scratch());
+    let path = folder.path().join("list");
+    let length = |action: &str| run(list.command().arg(action).arg(&path)).trim().parse::<u64>().unwrap();
+    let mut known = length("append");
+    for round in 0..10 {
+        let mut victim = list.command().arg("change").arg(&path).stdout(Stdio::piped()).spawn().unwrap();
+        BufReader::new(victim.stdout.take().unwrap()).read_line(&mut String::new()).unwrap();
+        std::thread::sleep(Duration::from_millis(5 + round));
+        victim.kill().unwrap();
+        assert_eq!(victim.wait().unwrap().signal(), Some(libc::SIGKILL));
+        let survived = length("verify");
+        assert!(survived >= known);
+        known = length("append");
+        assert_eq!(known, survived + 100);
+    }
+    assert!(known > 1100, "no killed run changed anything");
+
+    let command = || Command::new(installed("command").join("bin/shm-alloc"));
+    run(command().arg("check").arg(&path));
+    assert!(run(command().arg("info").arg(&path)).contains("128"));
+}
+
+#[test]
+fn regions_from_separate_runs_open_together_in_every_address_layout() {
+    let (list, folder) = (build("list"), memory_scratch());
+    let names: Vec<String> = (0..40).map(|number| number.to_string()).collect();
+    for name in &names {
+        run(list.command().args(["append", name]).current_dir(folder.path()));
+        // Inode numbers that are far apart leave it to the neighbours to keep addresses distinct.
+        for spare in 0..126 {
+            std::fs::write(folder.path().join(format!("{name}-{spare}")), "").unwrap();
+        }
+    }
+    for start in ["exec", "ulimit -s $(ulimit -Hs); exec"].repeat(3) {
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &format!("{start} \"$@\""), "sh"]).arg(list.path()).arg("verify").args(&names);
+        assert_eq!(run(shell.current_dir(folder.path())), "100\n".repeat(names.len()));
+    }
+}
+
+#[test]
+fn a_heap_that_is_no_region_is_refused_and_left_alone() {
+    let folder = scratch();
+    let path = folder.path().join("heap");
+    drop(Options::new().size(1 << 20).open(&path).unwrap());
+    let before = std::fs::read(&path).unwrap();
+    let output = build("list").command().arg("verify").arg(&path).output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stderr).contains(&format!("not md (errno {})", libc::EINVAL)));
+    assert!(std::fs::read(&path).unwrap() == before);
+}
