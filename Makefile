@@ -52,6 +52,7 @@ pkg_config_file = $(call text,printf '%s\n' 'prefix=$(call escaped,$(PREFIX))' '
 	'Cflags: -I$${includedir}' 'Libs: -L$${libdir} -l$1' 'Libs.private: $(SYSTEM_LIBS)',$(LIBDIR)/pkgconfig/$1.pc)
 
 # $(eval $(call library,NAME,SOVERSION,PACKAGE,FOLDER)): rules for $(DIST)/libNAME.a and .so.
+# The variable NAME.ldflags holds further flags for the .so.
 #
 # Both come from one object in which only the interface is global. So several of these libraries,
 # or another one written in Rust, link into one program although each has Rust's runtime inside.
@@ -65,7 +66,7 @@ $(DIST)/$1.o: $(call sources,$4)
 $(DIST)/lib$1.a: $(DIST)/$1.o
 	rm -f $$@ && $(AR) rcs $$@ $$<
 $(DIST)/lib$1.so: $(DIST)/$1.o
-	$(CC) -shared $(LDFLAGS) -Wl,-soname,lib$1.so.$2,--gc-sections,-z,now,-z,relro,-z,noexecstack,--as-needed \
+	$(CC) -shared $(LDFLAGS) $($1.ldflags) -Wl,-soname,lib$1.so.$2,--gc-sections,-z,now,-z,relro,-z,noexecstack,--as-needed \
 		-o $$@ $$< $(SYSTEM_LIBS)
 endef
 

@@ -1,6 +1,6 @@
 COMMAND := $(DIST)/shm-alloc
 
-$(COMMAND): $(call sources,cli)
+$(COMMAND): $(call sources,cli compat/shmalloc/job)
 	$(CARGO) build --release --target-dir "$(CARGO_TARGET_DIR)" --package shm-alloc-cli
 	install -D $(RELEASE)/shm-alloc $@
 

@@ -11,6 +11,7 @@ mod map;
 mod progress;
 mod prometheus;
 mod remove;
+mod run;
 mod summary;
 mod survey;
 mod svg;
@@ -52,6 +53,7 @@ enum Command {
     Recover(care::Recover),
     Trim(care::Trim),
     Rm(remove::Remove),
+    Run(run::Run),
     Completions(manual::Completions),
     /// Print the man page
     Manual,
@@ -76,6 +78,7 @@ fn main() -> ExitCode {
         Command::Recover(recover) => recover.run(),
         Command::Trim(trim) => trim.run(),
         Command::Rm(remove) => remove.run(),
+        Command::Run(run) => run.run(),
         Command::Completions(completions) => completions.run(Cli::command()),
         Command::Manual => manual::print_page(Cli::command()),
     };

@@ -1,0 +1,2 @@
+/* The name that SGI programs include. */
+#include "../shmem.h"

@@ -1,0 +1,70 @@
+//! Starting, finishing and keeping in step.
+
+use std::ffi::{c_int, c_void};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::fence;
+
+use shm_alloc_job::{Cause, Ending};
+
+use super::heap::set_error;
+use crate::fork;
+use crate::ledger::Refusal;
+use crate::meeting::Call;
+use crate::pe::Pe;
+
+unsafe extern "C" {
+    fn on_exit(handler: extern "C" fn(c_int, *mut c_void), argument: *mut c_void) -> c_int;
+}
+
+/// Registered before the program's own handlers, these run first after a fork and last at exit.
+/// So the program's exit handlers and destructors can still make collective calls.
+#[used]
+#[unsafe(link_section = ".init_array.00100")]
+static REGISTER: extern "C" fn() = {
+    extern "C" fn register() {
+        // SAFETY: the handlers have the right types, and the library is never unloaded.
+        unsafe {
+            libc::pthread_atfork(Some(fork::prepare), Some(fork::in_parent), Some(fork::in_child));
+            on_exit(Pe::at_exit, std::ptr::null_mut());
+        }
+    }
+    register
+};
+
+export!(["shmem_init"] () {
+    // SAFETY: the header asks for this call before threads are at work.
+    unsafe { Pe::start() }
+});
+
+export!(["start_pes"] (_ignored: c_int) {
+    // SAFETY: as above.
+    unsafe { Pe::start() }
+});
+
+export!(["shmem_finalize"] () { Pe::finalize() });
+
+export!(["shmem_global_exit"] (status: c_int) -> ! {
+    if let Some(pe) = Pe::if_started() {
+        pe.meeting.job.end(Ending { pe: pe.me(), cause: Cause::GlobalExit(status as u8) });
+    }
+    // SAFETY: as sound as the program's own call would be.
+    unsafe { libc::exit(status) }
+});
+
+export!(["shmem_my_pe", "_my_pe"] () -> c_int { Pe::get().me() as c_int });
+
+export!(["shmem_n_pes", "_num_pes"] () -> c_int { Pe::get().meeting.job.pes() as c_int });
+
+export!(["shmem_pe_accessible"] (pe: c_int) -> c_int {
+    ((pe as usize) < Pe::get().meeting.job.pes()).into()
+});
+
+export!(["shmem_barrier_all", "shmem_sync_all"] () {
+    if Pe::member().meeting.agree(Call::Barrier).is_err() {
+        set_error(Some(Refusal::Mismatch));
+    }
+});
+
+// A put is complete when it returns. SeqCst: orders it before the caller's later puts and gets,
+// for a PE that waits with Acquire.
+export!(["shmem_quiet", "shmem_fence"] () { fence(SeqCst) });

@@ -1,0 +1,51 @@
+//! Put, get, atomics and the barrier.
+
+use std::process::Command;
+
+use test_support::{installed, run};
+
+use crate::{build, job, outcome};
+
+#[test]
+fn every_form_reaches_the_heap_and_globals_in_c_and_cpp() {
+    for source in ["access.c", "access.cpp"] {
+        let program = build(source, &["-O0", "-pedantic"]);
+        run(program.command().arg("forms"));
+        for scene in ["forms", "atomics"] {
+            run(&mut job(4, &program, &[scene]));
+        }
+    }
+}
+
+#[test]
+fn the_header_suits_old_dialects() {
+    for (language, standard) in [("c", "-std=c89"), ("c", "-std=c99"), ("c++", "-std=c++98")] {
+        let mut compiler = Command::new("cc");
+        compiler.args(["-Wall", "-Wextra", "-Werror", "-fsyntax-only", "-x", language, standard]);
+        run(compiler.arg(installed("shmalloc").join("include/mpp/shmem.h")));
+    }
+}
+
+#[test]
+fn globals_are_symmetric_and_survive_a_fork_however_the_program_is_linked() {
+    let archive = installed("shmalloc").join("lib/libshmalloc.a");
+    // The executable's own copy of the library wins over the shared one.
+    let embedded = ["-Wl,--whole-archive", archive.to_str().unwrap(), "-Wl,--no-whole-archive"];
+    for flags in [&["-fPIE", "-pie"][..], &["-fno-pie", "-no-pie"], &embedded, &["-static"]] {
+        let program = build("access.c", &[flags, &["-O0", "-g0"]].concat());
+        run(&mut job(3, &program, &["globals"]));
+        let (status, _, err) = outcome(&mut job(2, &program, &["threaded_fork"]));
+        match flags {
+            ["-static"] => assert!(status == Some(134) && err.contains("cannot fork"), "{err}"),
+            _ => assert_eq!(status, Some(0), "{err}"),
+        }
+    }
+}
+
+#[test]
+fn the_barrier_holds_everyone_and_sleeps() {
+    let program = build("access.c", &["-O0"]);
+    for pes in [2, 64] {
+        run(&mut job(pes, &program, &["barriers"]));
+    }
+}
