@@ -1,0 +1,104 @@
+/* The malloc family, in a program that also uses regions. */
+#include "cases.h"
+
+#include <sys/resource.h>
+
+/* Hides a value from the compiler, which knows what these functions are meant to do. */
+static size_t opaque(volatile size_t value) { return value; }
+#define HIDE(pointer) ((char *)opaque((size_t)(pointer)))
+
+static void contract(char **arguments) {
+    (void)arguments;
+    size_t huge = opaque(SIZE_MAX - 8);
+    void *block = HIDE(malloc(0)), *other = NULL;
+    EXPECT(block && !HIDE(realloc(block, 0)) && malloc_usable_size(NULL) == 0);
+    EXPECT(!HIDE(malloc(huge)) && errno == ENOMEM && !HIDE(calloc(huge / 2, 4)) && !HIDE(malloc(huge >> 22)));
+    EXPECT(!HIDE(memalign(opaque(1UL << 62), 1)) && !HIDE(pvalloc(huge)) && !HIDE(reallocarray(NULL, huge, 2)));
+    EXPECT(posix_memalign(&other, 24, 1) == EINVAL && posix_memalign(&other, 64, huge) == ENOMEM && !other);
+    EXPECT(!HIDE(aligned_alloc(opaque(24), 48)) && errno == EINVAL);
+    for (size_t align = 8; align <= 64 << 20; align *= 4) {
+        EXPECT(posix_memalign(&block, align, 100) == 0 && opaque((size_t)block) % align == 0);
+        EXPECT(malloc_usable_size(block) >= 100);
+        free(memset(block, 1, 100));
+    }
+    EXPECT(opaque((size_t)valloc(1)) % getpagesize() == 0 && malloc_usable_size(pvalloc(1)) >= 4096);
+    size_t had = 0;
+    block = NULL;
+    for (size_t size = 1; size < 20 << 20; had = size, size = size * 3 + 1) {
+        block = HIDE(realloc(block, size));
+        EXPECT(block && all_are(block, had, 7) && !HIDE(realloc(HIDE(block), huge)));
+        memset(block, 7, size);
+        other = HIDE(calloc(size, 1));
+        EXPECT(all_are(other, size, 0));
+        errno = 1234, free(HIDE(memset(other, 9, size)));
+        EXPECT(errno == 1234);
+    }
+    block = HIDE(realloc(block, 10));
+    EXPECT(all_are(block, 10, 7) && cfree(block) == 0 && malloc_trim(0) == 1);
+    EXPECT(setregmax(8) == 64 && setregmax(2) == 8);
+
+    volatile char *own = HIDE(malloc(1));
+    *own = 1;
+    pid_t child = fork();
+    if (child == 0) *own = 2, _exit(0);
+    EXPECT(status_of(child) == 0 && *own == 1);
+    churn_and_fork(NULL, 20);
+}
+
+static void one_set_of_regions(char **arguments) {
+    (void)arguments;
+    int before = stat_of(NULL).n_busy;
+    char *block = HIDE(malloc(100));
+    EXPECT(vmregion(block) == Vmheap && vmsize(Vmheap, block) == 128 && stat_of(NULL).n_busy == before + 1);
+    EXPECT(vmfree(Vmregion, block) == 0 && stat_of(Vmheap).n_busy == before && vmclear(Vmheap) == -1);
+    block = HIDE(malloc(1));
+    Vmalloc_t *vm = vmopen(Vmdcheap, Vmbest, 0);
+    *(Vmalloc_t *volatile *)&Vmregion = vm;
+    char *second = HIDE(strdup("in the region"));
+    EXPECT(vmregion(second) == vm && stat_of(NULL).n_busy == 1);
+    free(HIDE(block));
+    *(Vmalloc_t *volatile *)&Vmregion = Vmheap;
+    second = HIDE(realloc(second, 5000));
+    EXPECT(vmsize(Vmheap, block) == -1 && vmsize(vm, second) == 5000);
+    free(HIDE(second + 16)), free(HIDE(&before)), free(HIDE(16));
+    EXPECT(!HIDE(realloc(HIDE(&before), 8)) && stat_of(vm).n_busy == 1);
+    free(second);
+    EXPECT(stat_of(vm).n_busy == 0);
+}
+
+static void peak(char **arguments) {
+    (void)arguments;
+    char *block = NULL;
+    for (size_t size = 1 << 20; size <= 64 << 20; size += 1 << 20)
+        memset((block = HIDE(realloc(block, size))) + size - (1 << 20), 1, 1 << 20);
+    free(HIDE(block));
+    for (size_t size = 40 << 20; size < 64 << 20; size += 8 << 20) free(HIDE(memset(HIDE(malloc(size)), 1, size)));
+    EXPECT(HIDE(calloc(1, 256 << 20)));
+    FILE *status = fopen("/proc/self/status", "r");
+    long kib = 0;
+    for (char line[200]; fgets(line, sizeof line, status);) sscanf(line, "VmHWM: %ld", &kib);
+    EXPECT(kib > 64 << 10 && kib < 80 << 10);
+}
+
+/* Under a limit of 256 MiB, small blocks outgrow the core and fill most of it. */
+static void limited(char **arguments) {
+    (void)arguments;
+    size_t total = 0;
+    while (HIDE(malloc(60000))) total += 60000;
+    EXPECT(errno == ENOMEM && total > 180 << 20 && total < 256 << 20);
+}
+
+static void sited(char **arguments) {
+    (void)arguments;
+    printf("allocated at=%s,%d:\n", __FILE__, __LINE__), HIDE(malloc(5))[5] = 0;
+}
+
+int main(int argc, char **argv) {
+    EXPECT(argc > 1);
+    CASE(contract);
+    CASE(one_set_of_regions);
+    CASE(peak);
+    CASE(limited);
+    CASE(sited);
+    return 2;
+}
