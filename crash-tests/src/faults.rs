@@ -137,6 +137,25 @@ fn a_kill_during_recovery_is_just_another_kill() {
     println!("{pairs} pairs of points");
 }
 
+/// A record that is half erased has no pid, and so passes for alive.
+#[test]
+fn a_record_that_passes_for_alive_stalls_no_recovery() {
+    let scene = SCENES.iter().find(|scene| scene.attached).unwrap();
+    for second in 0.. {
+        let stage = scene.stage(false);
+        stage.other.world.judges_by_pid.set(true);
+        let recoverer = Client::join(&stage.other.world);
+        // The first write counts the operation as in flight.
+        let (other, cut) = killed(stage, 1);
+        let cut_again = cut_short(second, || _ = recoverer.recover());
+        recoverer.die();
+        assert!(cut && other.recover().complete, "after {second} writes");
+        if !cut_again {
+            break;
+        }
+    }
+}
+
 /// Runs `during` in the middle of the operation, which then goes on.
 fn resumed(stage: Stage, writes: u32, during: impl FnOnce(&Client, &Client) + 'static) -> bool {
     let Stage { victim, other, operation } = stage;

@@ -155,11 +155,12 @@ impl<P: Platform> Core<P> {
 
     /// Makes a record vacant.
     pub(super) fn erase(&self, process: Process) {
+        // First: without its pid, a record may pass for alive for good, and must then stall no audit.
+        self.ground(process);
         // Relaxed: the Release below publishes them to `join`.
         self.word(self.record(process, NAMESPACE)).store(0, Relaxed);
         self.region.u32(self.record(process, PID)).store(0, Relaxed);
         self.owns(process).store(0, Relaxed);
-        self.ground(process);
         self.word(self.record(process, TOKEN)).store(0, Release);
     }
 

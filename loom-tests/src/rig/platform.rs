@@ -84,7 +84,8 @@ impl Platform for Mock {
     }
 
     fn is_alive(&self, identity: Identity) -> bool {
-        !self.0.dead.borrow().contains(&identity.token)
+        self.0.judges_by_pid.get() && identity.namespace == 0
+            || !self.0.dead.borrow().contains(&identity.token)
     }
 
     fn pause(&self, attempt: u32) -> bool {

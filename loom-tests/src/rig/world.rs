@@ -31,6 +31,8 @@ pub struct World {
     pub reports_growth: Cell<bool>,
     /// Tokens.
     pub dead: RefCell<Vec<u64>>,
+    /// Whether only its pid tells that a process is dead, as in supplied memory.
+    pub judges_by_pid: Cell<bool>,
     /// Blocks that may be live although the ledger lacks them, because their caller was cut short.
     pub strays: Cell<usize>,
     ledger: RefCell<BTreeMap<u64, Held>>,
@@ -47,6 +49,7 @@ impl World {
             room: Cell::default(),
             reports_growth: Cell::default(),
             dead: RefCell::default(),
+            judges_by_pid: Cell::default(),
             strays: Cell::default(),
             ledger: RefCell::default(),
             stamps: Cell::default(),
