@@ -185,6 +185,9 @@ impl Options {
         if !arrival.sealed {
             file.extend(arrival.layout.len)?;
         }
+        if !self.read_only {
+            file.back_header_page()?;
+        }
         let at = |start: usize| match self.address {
             chosen @ Address::At { start: same, .. } if same == start => chosen,
             _ => Address::At { start, replace: 0 },

@@ -175,6 +175,15 @@ impl HeapFile {
         ))
     }
 
+    /// Where a page is larger than the header, a store into the header needs space for all of it.
+    pub fn back_header_page(&self) -> Result<(), OpenError> {
+        let page = super::page_size() as u64;
+        match self.allocate(header::BYTES..page, page) {
+            Err(error @ rustix::io::Errno::NOSPC) => Err(OpenError::system("write the header")(error)),
+            _ => Ok(()),
+        }
+    }
+
     /// Step 4. Everyone who gets here sets the same length.
     pub fn extend(&self, len: u64) -> Result<(), OpenError> {
         within_file_limit(len)?;
