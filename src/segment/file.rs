@@ -109,7 +109,8 @@ impl HeapFile {
     }
 
     pub fn is_behind(&self, fd: BorrowedFd<'_>) -> bool {
-        fs::fstat(fd).is_ok_and(|stat| stat.st_dev == self.device && stat.st_ino == self.inode)
+        super::keeping_errno(|| fs::fstat(fd))
+            .is_ok_and(|stat| stat.st_dev == self.device && stat.st_ino == self.inode)
     }
 
     pub fn inode(&self) -> u64 {

@@ -30,7 +30,7 @@ use crate::core::Identity;
 const SHARED: u64 = 1;
 
 fn own_namespace() -> u64 {
-    rustix::fs::stat(c"/proc/self/ns/pid").map_or(0, |stat| stat.st_ino)
+    keeping_errno(|| rustix::fs::stat(c"/proc/self/ns/pid")).map_or(0, |stat| stat.st_ino)
 }
 
 fn own_pid() -> u32 {

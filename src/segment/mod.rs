@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use rustix::mm::Advice;
-use rustix::thread::{MembarrierCommand, Timespec, membarrier, membarrier_query, nanosleep};
+use rustix::thread::{MembarrierCommand, Timespec, membarrier_query, nanosleep};
 
 pub use file::HeapFile;
 pub use liveness::Lifeline;
@@ -71,7 +71,7 @@ impl Segment {
     /// Makes this process subject to others' heavy fences. Without that its threads get no seats.
     pub fn accept_fences() -> bool {
         membarrier(MembarrierCommand::RegisterPrivateExpedited).is_ok()
-            && (membarrier_query().contains_command(MembarrierCommand::Global)
+            && (keeping_errno(membarrier_query).contains_command(MembarrierCommand::Global)
                 || membarrier(MembarrierCommand::RegisterGlobalExpedited).is_ok())
     }
 }
@@ -82,11 +82,11 @@ impl Platform for Segment {
         // A fault touches a whole page, whatever its size here.
         let page = self.mapping.page;
         let range = range.start / page * page..range.end.next_multiple_of(page);
-        let result = match file.allocate(range.clone(), page) {
+        let result = keeping_errno(|| match file.allocate(range.clone(), page) {
             // Without `fallocate` or the descriptor, a prefault reports what a store would die of.
             Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::PERM | Errno::BADF) => self.mapping.populate(range),
             result => result,
-        };
+        });
         match result {
             Ok(()) => Ok(true),
             Err(Errno::NOSPC | Errno::DQUOT | Errno::NOMEM | Errno::FAULT) => Err(Error::NoSpace),
@@ -99,7 +99,7 @@ impl Platform for Segment {
         const WORTH_ASKING: u64 = 1 << 20;
         bytes < WORTH_ASKING
             || self.pinned.load(Relaxed)
-            || self.file().and_then(HeapFile::room).is_none_or(|room| bytes <= room)
+            || keeping_errno(|| self.file()?.room()).is_none_or(|room| bytes <= room)
     }
 
     fn may_release(&self) -> bool {
@@ -124,12 +124,12 @@ impl Platform for Segment {
         let page = self.mapping.page;
         let range = range.start.next_multiple_of(page)..range.end / page * page;
         range.is_empty()
-            || match &self.backing {
+            || keeping_errno(|| match &self.backing {
                 Backing::File(file) => file.punch(range).is_ok(),
                 // SAFETY: the core holds the units that these pages serve, and wants them zero.
                 Backing::Private => unsafe { self.mapping.advise(range, Advice::LinuxDontNeed) }.is_ok(),
                 Backing::Foreign => false,
-            }
+            })
     }
 
     fn zero(&self, range: Range<u64>) {
@@ -157,7 +157,7 @@ impl Platform for Segment {
     }
 
     fn is_alive(&self, identity: Identity) -> bool {
-        liveness::is_alive(&self.backing, identity)
+        keeping_errno(|| liveness::is_alive(&self.backing, identity))
     }
 
     fn pause(&self, attempt: u32) -> bool {
@@ -168,6 +168,10 @@ impl Platform for Segment {
         }
         attempt <= ATTEMPTS
     }
+}
+
+fn membarrier(command: MembarrierCommand) -> Result<(), Errno> {
+    keeping_errno(|| rustix::thread::membarrier(command))
 }
 
 /// The machine's memory and swap, in bytes, or `None` if a sandbox refuses the question. rustix
