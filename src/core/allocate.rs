@@ -139,11 +139,7 @@ impl<P: Platform> Core<P> {
         let request = Request { owned: live.owned, ..Request::plain(size) };
         if self.order_for(&request)? == live.order {
             if size > usable {
-                let grow = || self.back_block(Unit::of(offset), pages_for(size), false);
-                grow().or_else(|_| {
-                    self.make_space(caller);
-                    grow()
-                })?;
+                self.with_space(caller, || self.back_block(Unit::of(offset), pages_for(size), false))?;
             }
             return Ok(offset);
         }

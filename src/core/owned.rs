@@ -78,7 +78,7 @@ impl<P: Platform> Core<P> {
         if live.owned {
             return self.replace_owner(me, live, me.id(), not_condemned);
         }
-        self.write_owner(me, offset, live.order)?;
+        self.with_space(Caller { process: me, seat: None }, || self.write_owner(me, offset, live.order))?;
         // Release: publishes the owner to `live`.
         self.mark(offset, live.order).store(live.order as u8 | OWNED, Release);
         Ok(())

@@ -62,11 +62,14 @@ impl<P: Platform> Core<P> {
         });
     }
 
-    /// Gives the file system back the free pages that the heap holds, for use elsewhere in the heap.
-    #[cold]
-    pub(super) fn make_space(&self, caller: Caller) {
-        self.gather(caller, Reach::Machine);
-        self.trim(caller, Depth::Recorded, |_, _| {});
+    /// Runs `reserve`, and once more if the free pages that the heap holds must go back to the file
+    /// system first.
+    pub fn with_space(&self, caller: Caller, reserve: impl Fn() -> Result<(), Error>) -> Result<(), Error> {
+        reserve().or_else(|_| {
+            self.gather(caller, Reach::Machine);
+            self.trim(caller, Depth::Recorded, |_, _| {});
+            reserve()
+        })
     }
 
     #[cold]

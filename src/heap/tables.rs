@@ -27,7 +27,8 @@ impl Heap {
         self.require_writable()?;
         if self.roots_region().is_none() {
             let at = self.core.layout().roots;
-            self.segment().reserve(at..at + ROOTS_BYTES)?;
+            self.core
+                .with_space(self.visitor()?, || self.segment().reserve(at..at + ROOTS_BYTES).map(drop))?;
             // Release: pairs with the Acquire in `roots_region` and in `back_again`.
             self.core.word(header::ROOTS_BACKED).store(1, Release);
         }

@@ -262,3 +262,22 @@ fn what_one_process_has_prefaulted_serves_all() {
         assert_eq!((blocks.len(), error), (3, Error::OutOfMemory));
     });
 }
+
+#[test]
+fn roots_and_ownership_get_the_space_of_freed_blocks() {
+    on_small_tmpfs(|folder| {
+        let heap = open(folder);
+        let kept = heap.allocate(64).unwrap();
+        let leave_only_freed_pages = || {
+            let block = heap.allocate(2 << 20).unwrap();
+            add_ballast(folder);
+            free(&heap, block);
+        };
+        leave_only_freed_pages();
+        // SAFETY: nobody else has the block.
+        let adopted = unsafe { heap.adopt(kept) };
+        fs::remove_file(folder.join("ballast")).unwrap();
+        leave_only_freed_pages();
+        assert_eq!((adopted, heap.set_root("kept", kept)), (Ok(()), Ok(None)));
+    });
+}
