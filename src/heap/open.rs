@@ -184,8 +184,6 @@ impl Options {
         })?;
         if !arrival.sealed {
             file.extend(arrival.layout.len)?;
-        }
-        if !self.read_only {
             file.back_header_page()?;
         }
         let at = |start: usize| match self.address {

@@ -35,6 +35,8 @@ impl Heap {
         let core = &self.core;
         let mut alone = false;
         if let Some(file) = self.segment().file() {
+            // A copy may have a hole there.
+            file.back_header_page()?;
             alone = file.is_in_use() == Some(false);
             file.found_family(core.fresh_token());
             // Acquire and Release: the id is stored once its file is backed.
