@@ -23,10 +23,10 @@ fn launcher(pes: usize) -> Command {
     command
 }
 
-/// A job in the program's scratch folder, whose PEs are ended if they hang.
+/// A job in the program's scratch folder.
 fn job(pes: usize, program: &Program, arguments: &[impl AsRef<OsStr>]) -> Command {
     let mut command = launcher(pes);
-    command.args(["timeout", "--foreground", "90"]).arg(program.path()).args(arguments);
+    command.arg(program.path()).args(arguments);
     command.current_dir(program.path().parent().unwrap());
     command
 }

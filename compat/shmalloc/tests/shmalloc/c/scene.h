@@ -16,6 +16,7 @@ static void failed(int line, const char *condition) {
 }
 
 static void join(void) {
+    alarm(90); /* So that a hang fails. */
     start_pes(0);
     me = _my_pe();
     pes = _num_pes();
