@@ -10,10 +10,10 @@
 
 use std::io;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use shm_alloc_job::{BOARD_BYTES, Cause, Ending, Job, MAX_PES, Stage};
+use shm_alloc_job::{BOARD_BYTES, Cause, Ending, Job, MAX_PES, Rings, Stage};
 
 use crate::failure::quit;
 use crate::file::JobFile;
@@ -24,6 +24,10 @@ pub const TABLE_END: usize = BOARD_BYTES + size_of::<Table>().next_multiple_of(B
 
 /// Looks before a sleep, if every PE has a core. They take about as long as falling asleep and waking.
 const SPINS: u32 = 2000;
+/// On a busy machine PEs share cores all the same. After this many meetings in a row at which
+/// spinning was in vain, a PE tries it only at every [`RETRY`]th.
+const PATIENCE: u32 = 4;
+const RETRY: u32 = 128;
 
 /// What a PE comes to a meeting for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -134,6 +138,8 @@ pub struct Meeting {
     pub me: usize,
     table: &'static Table,
     spins: u32,
+    /// Meetings since spinning last paid. Relaxed: a private hint.
+    misses: AtomicU32,
     /// Relaxed: the program orders its own collective calls.
     skips: AtomicU64,
 }
@@ -148,7 +154,7 @@ impl Meeting {
         let table = unsafe { &*file.map(BOARD_BYTES..TABLE_END, None)?.cast::<Table>() };
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let spins = if job.pes() <= cores { SPINS } else { 0 };
-        Ok(Self { job, me, table, spins, skips: AtomicU64::new(0) })
+        Ok(Self { job, me, table, spins, misses: AtomicU32::new(0), skips: AtomicU64::new(0) })
     }
 
     /// Notes a collective call that needed no meeting.
@@ -198,7 +204,7 @@ impl Meeting {
                 self.judge(present)?;
                 arrivals.store(0, Relaxed);
                 self.job.ring();
-            } else if !self.job.wait(rings, self.spins) {
+            } else if !(self.spin(rings) || self.job.wait(rings)) {
                 return None;
             }
             let ahead = skips.saturating_sub(verdict.skips.load(Relaxed));
@@ -211,6 +217,18 @@ impl Meeting {
                 return Some(Err(Mismatch));
             }
         }
+    }
+
+    /// Looks out for the bell for a moment, where that is likely to pay. True if it rang.
+    fn spin(&self, since: Rings) -> bool {
+        let misses = self.misses.load(Relaxed);
+        let spins = if misses < PATIENCE || misses.is_multiple_of(RETRY) { self.spins } else { 0 };
+        let rang = (0..spins).any(|_| {
+            std::hint::spin_loop();
+            self.job.rings() != since
+        });
+        self.misses.store(if rang { 0 } else { misses.wrapping_add(1) }, Relaxed);
+        rang
     }
 
     fn seats(&self) -> impl Iterator<Item = &Seat> {

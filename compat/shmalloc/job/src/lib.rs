@@ -176,8 +176,8 @@ impl Job {
         let _ = futex::wake(&self.board.bell, futex::Flags::empty(), i32::MAX as u32);
     }
 
-    /// Waits for a ring after `since`, and sleeps after `spins` looks. False if the job was ended instead.
-    pub fn wait(&self, since: Rings, mut spins: u32) -> bool {
+    /// Sleeps until a ring after `since`. False if the job was ended instead.
+    pub fn wait(&self, since: Rings) -> bool {
         let word = &self.board.bell;
         loop {
             let bell = word.load(SeqCst);
@@ -185,9 +185,6 @@ impl Job {
                 return true;
             } else if bell & ENDED != 0 {
                 return false;
-            } else if spins > 0 {
-                spins -= 1;
-                std::hint::spin_loop();
             } else if word.compare_exchange(bell, bell | SLEEPERS, SeqCst, SeqCst).is_ok() {
                 let _ = futex::wait(word, futex::Flags::empty(), bell | SLEEPERS, None);
             }
