@@ -1,4 +1,4 @@
-//! One program on Debian's libmm and on ours, in turns. Prints the best of five runs of each.
+//! One program on Debian's libmm and on ours, in turns. Prints the best of ten runs of each.
 
 #[path = "../tests/mm/original.rs"]
 mod original;
@@ -15,7 +15,7 @@ fn main() {
     for workload in ["pair", "churn"] {
         for processes in ["1", "2", "8"] {
             let mut best = [f64::INFINITY; 2];
-            for _ in 0..5 {
+            for _ in 0..10 {
                 for (best, mut command) in best.iter_mut().zip([client.on_original(), client.on_ours()]) {
                     let output = run(command.args([workload, processes]).arg(folder.path().join("pool")));
                     *best = best.min(output.trim().parse().unwrap());

@@ -60,7 +60,7 @@ fn a_list_outlives_its_runs_and_their_kills() {
 
     let command = || Command::new(installed("command").join("bin/shm-alloc"));
     run(command().arg("check").arg(&path));
-    assert!(run(command().arg("info").arg(&path)).contains("128"));
+    assert!(run(command().arg("info").arg(&path)).contains("  mmalloc"));
 }
 
 #[test]
