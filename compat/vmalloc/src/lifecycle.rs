@@ -140,7 +140,7 @@ pub fn retire(region: &Region) {
 pub unsafe fn close(handle: *const Region) -> bool {
     // SAFETY: by this function's contract. It is not used once the segments are gone.
     let region = unsafe { &*handle };
-    if std::ptr::eq(region, &HEAP) || region.locked(Site::default(), |_, _| ()).is_none() {
+    if region.locked(Site::default(), |_, _| ()).is_none() {
         return false;
     }
     let verdict = region.announce(abi::CLOSE, 0);

@@ -17,6 +17,9 @@ pub struct Site<'a> {
 }
 
 impl Site<'_> {
+    /// As a reference, it costs a fast path nothing to pass on.
+    pub const UNKNOWN: &'static Site<'static> = &Site { file: &[], line: 0 };
+
     /// # Safety
     /// `file` is null, or a C string that outlives the result.
     pub unsafe fn new(file: *const c_char, line: c_int) -> Self {

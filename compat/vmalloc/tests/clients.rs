@@ -62,6 +62,10 @@ fn the_malloc_family_keeps_its_contract_in_every_method() {
     }
     run(program.command().arg("peak"));
     run(Command::new("sh").args(["-c", "ulimit -v 262144 && exec \"$0\" limited"]).arg(program.path()));
+    let folder = scratch();
+    run(program.command().arg("forked").current_dir(&folder).env("VMALLOC_OPTIONS", "trace=%p"));
+    let sizes = fs::read_dir(&folder).unwrap().map(|file| file.unwrap().metadata().unwrap().len());
+    assert_eq!(sizes.filter(|&len| len > 0).count(), 2, "a child has a trace of its own");
     let [site, report] =
         texts(&program.command().arg("sited").env("VMALLOC_OPTIONS", "method=debug").output().unwrap());
     assert!(report.ends_with(&format!("bad byte at=5:{site}")), "{report}");

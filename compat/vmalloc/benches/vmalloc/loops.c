@@ -11,6 +11,7 @@ static void *churn(void *seed) {
         state = state * 1664525 + 1013904223;
         free(slots[state >> 22]);
         slots[state >> 22] = malloc(16 + (state >> 8) % 1000);
+        *(volatile char *)slots[state >> 22] = 1;
     }
     return slots[0];
 }
@@ -29,7 +30,7 @@ static void holes(size_t count) {
 int main(int argc, char **argv) {
     pthread_t threads[8];
     int count = argc > 1 ? atoi(argv[1]) : 0;
-    for (int i = 0; i < count; i++) pthread_create(&threads[i], NULL, churn, &threads[i]);
+    for (int i = 0; i < count; i++) pthread_create(&threads[i], NULL, churn, (void *)(size_t)i);
     for (int i = 0; i < count; i++) pthread_join(threads[i], NULL);
     for (size_t free_blocks = 100; count == 0 && free_blocks <= 1000000; free_blocks *= 100) holes(free_blocks);
     return 0;

@@ -10,7 +10,7 @@ use shm_alloc_compat::{address, errno};
 use super::status;
 use crate::abi::{self, Discipline, MethodName};
 use crate::region::Region;
-use crate::registry::REGISTRY;
+use crate::registry::{self, REGISTRY};
 use crate::shared::{self, Mapped, Release, values};
 use crate::standard::HEAP;
 use crate::{lifecycle, malloc};
@@ -27,14 +27,12 @@ unsafe extern "C" fn vmopen(
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn vmclose(region: *const Region) -> c_int {
-    // SAFETY: by the contract of the interface.
-    status(unsafe {
-        match region.as_ref().map(|region| region.is_mapped) {
-            Some(true) => shared::close(region),
-            Some(false) => lifecycle::close(region),
-            None => false,
-        }
-    })
+    let is_listed = registry::with_entry(region as usize, |_| ()).is_some();
+    // SAFETY: a listed region is open, and the caller gives it up.
+    status(
+        is_listed
+            && unsafe { if (*region).is_mapped { shared::close(region) } else { lifecycle::close(region) } },
+    )
 }
 
 #[unsafe(no_mangle)]

@@ -21,6 +21,8 @@ use segments::{Link, Segment};
 pub struct Arena {
     secret: usize,
     root: Link,
+    /// The segment that was found last.
+    recent: Link,
     /// The start of the segment that holds the arena itself, or 0.
     home: usize,
     /// The start of the segment that was obtained last.
@@ -35,7 +37,16 @@ impl Arena {
     /// `secret` differs from that of any arena whose headers may be left in this one's memory.
     pub const fn new(secret: usize) -> Self {
         let spares = [0; supply::SPARES];
-        Self { secret, root: Link::new(None), home: 0, newest: 0, spares, extent: 0, bins: Bins::EMPTY }
+        Self {
+            secret,
+            root: Link::new(None),
+            recent: Link::new(None),
+            home: 0,
+            newest: 0,
+            spares,
+            extent: 0,
+            bins: Bins::EMPTY,
+        }
     }
 
     pub fn extent(&self) -> usize {
@@ -43,7 +54,8 @@ impl Arena {
     }
 
     fn segment(&self, address: usize) -> Option<Segment> {
-        segments::find(&self.root, address, 1)
+        let recent = self.recent.get().filter(|it| address.wrapping_sub(it.start) < it.len.get());
+        recent.or_else(|| segments::find(&self.root, address, 1).inspect(|&it| self.recent.set(Some(it))))
     }
 
     fn all_segments(&self) -> impl Iterator<Item = Segment> {
@@ -243,9 +255,11 @@ impl Arena {
                 let sound = block.is_sealed(secret)
                     && (block == end || (1..=end.0 - block.0).contains(&block.span()));
                 if !sound || block.state() != BUSY {
-                    let next = if sound { block.after() } else { Block(block.0 + ALIGN) };
-                    block.unseal();
-                    block = next;
+                    // A free block that was being split has headers inside, so none is skipped.
+                    if block.is_sealed(secret) {
+                        block.unseal();
+                    }
+                    block = Block(block.0 + ALIGN);
                     continue;
                 }
                 block.follow(0);

@@ -139,6 +139,7 @@ impl Arena {
     }
 
     fn delist(&mut self, segment: Segment) {
+        self.recent.set(None);
         segments::remove(&self.root, segment);
         self.extent -= segment.len.get();
     }

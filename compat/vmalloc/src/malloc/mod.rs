@@ -73,7 +73,7 @@ fn from_core(heap: &Heap, size: usize, align: usize, zeroed: bool) -> Option<usi
 
 /// `align` is 0 or a power of two, and is 0 if `zeroed`.
 #[inline(always)]
-fn allocate(size: usize, align: usize, zeroed: bool, site: Site<'_>) -> usize {
+fn allocate(size: usize, align: usize, zeroed: bool, site: &Site<'_>) -> usize {
     let quick = fast().filter(|_| size <= LARGEST_FAST && align <= LARGEST_FAST);
     quick
         .and_then(|heap| from_core(heap, size, align, zeroed))
@@ -81,7 +81,7 @@ fn allocate(size: usize, align: usize, zeroed: bool, site: Site<'_>) -> usize {
 }
 
 #[inline(never)]
-fn allocate_slowly(size: usize, align: usize, zeroed: bool, site: Site<'_>) -> usize {
+fn allocate_slowly(size: usize, align: usize, zeroed: bool, &site: &Site<'_>) -> usize {
     settle(|| {
         begin();
         let block = match zeroed {
@@ -96,7 +96,7 @@ fn allocate_slowly(size: usize, align: usize, zeroed: bool, site: Site<'_>) -> u
 }
 
 #[inline(always)]
-fn free(address: usize, site: Site<'_>) {
+fn free(address: usize, site: &Site<'_>) {
     // SAFETY: the C caller gives the block up. The core refuses any other address.
     let freed = |heap: &Heap| unsafe { heap.free(heap.offset_of(address as *const u8)) }.is_ok();
     if address != 0 && !fast().is_some_and(freed) {
@@ -105,12 +105,12 @@ fn free(address: usize, site: Site<'_>) {
 }
 
 #[inline(never)]
-fn free_slowly(address: usize, site: Site<'_>) {
+fn free_slowly(address: usize, &site: &Site<'_>) {
     errno::preserved(|| begin() || home(address).free(address, site));
 }
 
 #[inline(always)]
-fn resize(address: usize, size: usize, site: Site<'_>) -> usize {
+fn resize(address: usize, size: usize, site: &Site<'_>) -> usize {
     if address == 0 {
         return allocate(size, 0, false, site);
     }
@@ -130,7 +130,7 @@ fn resize(address: usize, size: usize, site: Site<'_>) -> usize {
 }
 
 #[inline(never)]
-fn resize_slowly(address: usize, size: usize, site: Site<'_>) -> usize {
+fn resize_slowly(address: usize, size: usize, &site: &Site<'_>) -> usize {
     settle(|| {
         let (keep, home) = (begin(), home(address));
         let Some(old) = keep.then(|| home.size(address)).flatten() else {
@@ -145,7 +145,7 @@ fn resize_slowly(address: usize, size: usize, site: Site<'_>) -> usize {
 
 /// As in glibc, an alignment that is no power of two is rounded up to one.
 #[inline(always)]
-fn allocate_aligned(align: usize, size: usize, site: Site<'_>) -> usize {
+fn allocate_aligned(align: usize, size: usize, site: &Site<'_>) -> usize {
     let Some(align) = align.checked_next_power_of_two() else {
         errno::set(libc::EINVAL);
         return 0;
@@ -155,27 +155,27 @@ fn allocate_aligned(align: usize, size: usize, site: Site<'_>) -> usize {
 
 #[unsafe(no_mangle)]
 extern "C" fn _vm_malloc(size: usize) -> usize {
-    allocate(size, 0, false, Site::default())
+    allocate(size, 0, false, Site::UNKNOWN)
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn _vm_calloc(count: usize, size: usize) -> usize {
-    allocate(count.saturating_mul(size), 0, true, Site::default())
+    allocate(count.saturating_mul(size), 0, true, Site::UNKNOWN)
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn _vm_memalign(align: usize, size: usize) -> usize {
-    allocate_aligned(align, size, Site::default())
+    allocate_aligned(align, size, Site::UNKNOWN)
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn _vm_realloc(address: usize, size: usize) -> usize {
-    resize(address, size, Site::default())
+    resize(address, size, Site::UNKNOWN)
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn _vm_free(address: usize) {
-    free(address, Site::default());
+    free(address, Site::UNKNOWN);
 }
 
 #[unsafe(no_mangle)]

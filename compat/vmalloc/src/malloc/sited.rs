@@ -14,7 +14,7 @@ macro_rules! sited {
         unsafe extern "C" fn $name($($argument: usize,)* file: *const c_char, line: c_int) $(-> $result)? {
             // SAFETY: by the contract at the top of this file.
             unsafe {
-                let $site = Site::new(file, line);
+                let $site = &Site::new(file, line);
                 if is_started() { $ours } else { $theirs }
             }
         }

@@ -12,7 +12,7 @@ static void contract(char **arguments) {
     size_t huge = opaque(SIZE_MAX - 8);
     void *block = HIDE(malloc(0)), *other = NULL;
     EXPECT(block && !HIDE(realloc(block, 0)) && malloc_usable_size(NULL) == 0);
-    EXPECT(!HIDE(malloc(huge)) && errno == ENOMEM && !HIDE(calloc(huge / 2, 4)) && !HIDE(malloc(huge >> 22)));
+    EXPECT(!HIDE(malloc(huge)) && errno == ENOMEM && !HIDE(calloc(huge / 2, 4)) && !HIDE(malloc(huge >> 16)));
     EXPECT(!HIDE(memalign(opaque(1UL << 62), 1)) && !HIDE(pvalloc(huge)) && !HIDE(reallocarray(NULL, huge, 2)));
     EXPECT(posix_memalign(&other, 24, 1) == EINVAL && posix_memalign(&other, 64, huge) == ENOMEM && !other);
     EXPECT(!HIDE(aligned_alloc(opaque(24), 48)) && errno == EINVAL);
@@ -88,6 +88,12 @@ static void limited(char **arguments) {
     EXPECT(errno == ENOMEM && total > 180 << 20 && total < 256 << 20);
 }
 
+static void forked(char **arguments) {
+    (void)arguments;
+    pid_t child = fork();
+    EXPECT(HIDE(malloc(1)) && (child == 0 || status_of(child) == 0));
+}
+
 static void sited(char **arguments) {
     (void)arguments;
     printf("allocated at=%s,%d:\n", __FILE__, __LINE__), HIDE(malloc(5))[5] = 0;
@@ -99,6 +105,7 @@ int main(int argc, char **argv) {
     CASE(one_set_of_regions);
     CASE(peak);
     CASE(limited);
+    CASE(forked);
     CASE(sited);
     return 2;
 }

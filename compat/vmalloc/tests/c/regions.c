@@ -93,7 +93,7 @@ static void methods(char **arguments) {
     vm = vmopen(Vmdcheap, Vmpool, 0);
     a = vmalloc(vm, 13), b = vmalloc(vm, 13);
     EXPECT(!vmalloc(vm, 14) && !vmfree(vm, a) && vmfree(vm, a) == -1 && vmalloc(vm, 13) == a);
-    EXPECT(!vmclear(vm) && vmalloc(vm, 14) && !vmclose(vm));
+    EXPECT(!vmclear(vm) && vmalloc(vm, 14) && !vmclose(vm) && vmclose(vm) == -1);
 
     vm = vmgetmem(0, 0, 0);
     a = vmgetmem(vm, vmgetmem(vm, 0, 10), 9000);

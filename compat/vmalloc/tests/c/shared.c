@@ -1,7 +1,7 @@
 /* Regions that separately started processes share. The arguments are a file and a project. */
 #include "cases.h"
 
-enum { SIZE = 1 << 20, TEXT = 1, DONE = -2, USERS = 4, KEYS = 3000 };
+enum { SIZE = 2 << 20, TEXT = 1, DONE = -2, USERS = 4, KEYS = 3000 };
 
 static pid_t start(const char *name, char **arguments) {
     pid_t child = fork();
@@ -66,7 +66,7 @@ static void mapped(char **arguments) {
         churn(vm, round, 1000);
     }
     EXPECT(vmdbcheck(vm) == 0 && vmclear(vm) == 0 && stat_of(vm).n_busy == 0);
-    EXPECT(vmalloc(vm, SIZE) && (long)vmmvalue(vm, 7, 0, VM_MMGET) == -3 && vmclose(vm) == 0);
+    EXPECT(vmalloc(vm, SIZE / 2) && (long)vmmvalue(vm, 7, 0, VM_MMGET) == -3 && vmclose(vm) == 0);
     EXPECT(msync((void *)((uintptr_t)text & ~0xffffUL), 1, MS_ASYNC) == -1);
     EXPECT((access(moved, F_OK) == 0) == (atoi(arguments[1]) >= 0));
 
@@ -133,15 +133,19 @@ static void rebuilt(char **arguments) {
     churn(vm, 1, 50000);
     EXPECT(status_of(first) == 0 && status_of(second) == 0 && stat_of(vm).n_busy == 1);
     int held = 0;
-    for (int round = 0; round < 300 && held < 10; round++) {
+    for (int round = 0; round < 400 && held < 100; round++) {
         pid_t child = start("board_victim", arguments);
         kill_once_it_runs(child, board_progress, NULL, round);
         EXPECT(waitid(P_PID, child, &(siginfo_t){0}, WEXITED | WNOWAIT) == 0);
         held += vmbusy(vm);
+        /* Whatever the victim was doing, most of the largest free block can be had without growing. */
+        Vmstat_t before = stat_of(vm);
+        Void_t *largest = vmalloc(vm, before.m_free / 4 * 3);
+        EXPECT(largest && stat_of(vm).extent == before.extent && vmfree(vm, largest) == 0);
         churn(vm, round, 500);
         EXPECT(WTERMSIG(status_of(child)) == SIGKILL && vmdbcheck(vm) == 0);
     }
-    EXPECT(held > 0 && vmsize(vm, board->text) == 6 && vmalloc(vm, SIZE / 2));
+    EXPECT(held > 0 && vmsize(vm, board->text) == 6 && vmclear(vm) == 0 && vmalloc(vm, SIZE / 2));
 }
 
 int main(int argc, char **argv) {
