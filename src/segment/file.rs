@@ -117,8 +117,20 @@ impl HeapFile {
         self.inode
     }
 
+    fn is_on(&self, file_system: fs::FsWord) -> bool {
+        fs::fstatfs(&*self.fd).is_ok_and(|stat| stat.f_type == file_system)
+    }
+
     pub fn is_on_overlay(&self) -> bool {
-        fs::fstatfs(&*self.fd).is_ok_and(|stat| stat.f_type == libc::OVERLAYFS_SUPER_MAGIC as fs::FsWord)
+        self.is_on(libc::OVERLAYFS_SUPER_MAGIC as fs::FsWord)
+    }
+
+    pub fn is_on_hugetlbfs(&self) -> bool {
+        self.is_on(libc::HUGETLBFS_MAGIC as fs::FsWord)
+    }
+
+    pub fn is_in_memory(&self) -> bool {
+        self.is_on(libc::TMPFS_MAGIC as fs::FsWord)
     }
 
     /// A nonzero number that differs between a file and its copies.
@@ -132,10 +144,6 @@ impl HeapFile {
 
     pub fn is_empty(&self) -> bool {
         fs::fstat(&*self.fd).is_ok_and(|stat| stat.st_size == 0)
-    }
-
-    pub fn is_in_memory(&self) -> bool {
-        fs::fstatfs(&*self.fd).is_ok_and(|stat| stat.f_type == libc::TMPFS_MAGIC as fs::FsWord)
     }
 
     /// The space that the file takes.

@@ -157,6 +157,12 @@ impl HeapFile {
 
     /// Steps 1 to 3 in a blank file. Returns whether `geometry` won.
     pub fn begin(&self, geometry: Geometry) -> Result<bool, OpenError> {
+        if self.is_on_hugetlbfs() {
+            // Its files take no `write`, and a mapping of one reserves its whole length.
+            let reason =
+                "a heap cannot lie on hugetlbfs; put it on a tmpfs and ask for huge pages when opening it";
+            return Err(OpenError::HugePages { reason: reason.into() });
+        }
         within_file_limit(Layout::new(geometry).len)?;
         let fd = self.fresh_fd();
         for (bytes, at) in [(&SIGNATURE[..], 0), (&[0], header::BYTES - 1)] {

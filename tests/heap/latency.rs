@@ -2,6 +2,7 @@
 
 use std::os::unix::process::ExitStatusExt;
 
+use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::process::{Resource, getrlimit};
 use shm_alloc::{Heap, OpenError, Options};
 use test_support::{Child, memory_scratch, scratch, skip};
@@ -157,6 +158,45 @@ fn huge_pages_take_effect_or_say_why_not() {
             assert!(error.errno() == libc::ENOTSUP && error.to_string().contains("16 MiB"), "{error}");
         }
     });
+}
+
+#[test]
+fn a_file_on_hugetlbfs_is_refused_by_name() {
+    let Ok(file) = memfd_create("huge", MemfdFlags::HUGETLB | MemfdFlags::CLOEXEC) else {
+        return skip("this kernel has no hugetlbfs");
+    };
+    let error = sized(32 * MIB).open_fd(&file).unwrap_err();
+    assert!(error.errno() == libc::ENOTSUP && error.to_string().contains("hugetlbfs"), "{error}");
+    assert_eq!(rustix::fs::fstat(&file).unwrap().st_size, 0);
+}
+
+/// Locked pages resist trimming, which must not then take them for zero.
+#[test]
+fn a_heap_works_under_mlockall() {
+    for (on_fault, private) in [(0, false), (0, true), (libc::MCL_ONFAULT, false), (libc::MCL_ONFAULT, true)]
+    {
+        Child::isolated(|| {
+            // SAFETY: it takes no pointer.
+            let locked = unsafe { libc::mlockall(libc::MCL_FUTURE | on_fault) } == 0;
+            let heap = match if private { sized(32 * MIB).private() } else { sized(32 * MIB).anonymous() } {
+                Err(error) if error.errno() == libc::EAGAIN => return skip("RLIMIT_MEMLOCK is too low"),
+                _ if !locked => return skip("mlockall is refused"),
+                result => result.unwrap(),
+            };
+            assert_eq!(smaps_bytes(&heap, "Rss") < 4 * MIB, on_fault != 0);
+            Stamped::allocate(&heap, 8 * MIB, 7).unwrap().free(&heap);
+            heap.trim().unwrap();
+            let block = heap.allocate_zeroed(8 * MIB).unwrap();
+            // SAFETY: a live block of that size, which nothing else uses.
+            unsafe {
+                assert!(
+                    std::slice::from_raw_parts(heap.pointer(block), 8 * MIB).iter().all(|&byte| byte == 0)
+                );
+                heap.free(block).unwrap();
+            }
+            assert_empty(&heap);
+        });
+    }
 }
 
 #[test]
