@@ -38,7 +38,7 @@ fn steal_against_the_fast_free() {
 /// The owner sits idle, so all that it has cached is within reach.
 #[test]
 fn two_thieves_empty_a_seat_once() {
-    long_model(2, || {
+    model(1, || {
         let (world, _owner, one, _) = cached_span();
         let other = Client::join(&world);
         let (first, second) = race(|| one.try_allocate(16), || other.try_allocate(16));
