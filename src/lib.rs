@@ -12,6 +12,9 @@
 //! unsafe { heap.free(block) }?;
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! The API names traits and types of zerocopy 0.8 and, with the default features of the same names,
+//! of allocator-api2 0.2 and crossbeam-epoch 0.9. Later releases keep working with those series.
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("shm_alloc needs 64-bit Linux");
@@ -28,7 +31,7 @@ mod offset;
 mod queue;
 mod roots;
 mod segment;
-mod settings;
+pub mod settings;
 mod shape;
 mod sync;
 mod typed;
@@ -45,7 +48,6 @@ pub use heap::{Creation, Heap, Options};
 pub use offset::{AtomicOffset, Offset};
 pub use queue::{Queue, SendError};
 pub use roots::Root;
-pub use settings::{file_from_env, parse_mode, parse_size};
 pub use typed::{AtomicTypedOffset, Contents, Fingerprint, ShmBox, TypedOffset};
 #[doc(hidden)]
 pub use typed::{describe as __describe, describe_field as __describe_field};
@@ -53,4 +55,15 @@ pub use typed::{describe as __describe, describe_field as __describe_field};
 /// For layers that offer a heap to C: failing the way that the `shm_*` functions do.
 pub mod ffi {
     pub use crate::global::{last_error_ptr, report_error, report_error_text, report_open_error};
+}
+
+/// The examples in the docs, as doctests.
+#[cfg(all(doctest, feature = "allocator-api2", feature = "crossbeam-epoch"))]
+mod pages {
+    #[doc = include_str!("../README.md")]
+    struct Readme;
+    #[doc = include_str!("../docs/containers.md")]
+    struct Containers;
+    #[doc = include_str!("../docs/services.md")]
+    struct Services;
 }

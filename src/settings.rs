@@ -1,4 +1,4 @@
-//! Reading settings as people type them.
+//! Reading settings as people type them, for programs that offer them as flags of their own.
 
 use std::path::PathBuf;
 
@@ -13,8 +13,8 @@ pub fn file_from_env() -> Option<PathBuf> {
 /// of 1024. `name` is the setting that an error blames.
 ///
 /// ```
-/// assert_eq!(shm_alloc::parse_size("--size", "0.5 GiB")?, 512 << 20);
-/// assert!(shm_alloc::parse_size("--size", "-1").is_err());
+/// assert_eq!(shm_alloc::settings::parse_size("--size", "0.5 GiB")?, 512 << 20);
+/// assert!(shm_alloc::settings::parse_size("--size", "-1").is_err());
 /// # Ok::<(), shm_alloc::OpenError>(())
 /// ```
 pub fn parse_size(name: &'static str, text: &str) -> Result<u64, OpenError> {
@@ -27,7 +27,7 @@ pub fn parse_size(name: &'static str, text: &str) -> Result<u64, OpenError> {
 /// Reads permission bits in octal, such as `0600` or `660`. `name` is the setting that an error blames.
 ///
 /// ```
-/// assert_eq!(shm_alloc::parse_mode("--mode", "660")?, 0o660);
+/// assert_eq!(shm_alloc::settings::parse_mode("--mode", "660")?, 0o660);
 /// # Ok::<(), shm_alloc::OpenError>(())
 /// ```
 pub fn parse_mode(name: &'static str, text: &str) -> Result<u32, OpenError> {

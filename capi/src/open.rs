@@ -39,6 +39,10 @@ struct CallerOptions {
     fd: c_int,
 }
 
+// Programs built against this release pass 56 bytes. If the struct grows, `shm_init_with` must go on
+// accepting that size, and take the rest for zeros.
+const _: () = assert!(size_of::<CallerOptions>() == 56);
+
 impl CallerOptions {
     /// Why the options contradict themselves, if they do.
     fn flaw(&self) -> Option<&'static str> {
@@ -104,7 +108,7 @@ impl CallerOptions {
 /// `path` is null or a C string.
 unsafe fn path_or_env(path: *const c_char) -> Option<PathBuf> {
     // SAFETY: by this function's contract.
-    unsafe { to_path(path) }.map(Path::to_path_buf).or_else(shm_alloc::file_from_env)
+    unsafe { to_path(path) }.map(Path::to_path_buf).or_else(shm_alloc::settings::file_from_env)
 }
 
 fn verdict<T>(result: Result<T, OpenError>, path: Option<&Path>) -> bool {

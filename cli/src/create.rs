@@ -5,7 +5,8 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use clap::Args;
-use shm_alloc::{Creation, OpenError, Options, parse_mode, parse_size};
+use shm_alloc::settings::{parse_mode, parse_size};
+use shm_alloc::{Creation, OpenError, Options};
 
 use crate::failure::{Failure, Outcome};
 use crate::target::Target;

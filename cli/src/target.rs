@@ -18,7 +18,7 @@ pub struct Target {
 impl Target {
     /// The argument, or else `SHM_FILE`.
     pub fn path(&self) -> Result<PathBuf, Failure> {
-        let path = self.file.clone().or_else(shm_alloc::file_from_env);
+        let path = self.file.clone().or_else(shm_alloc::settings::file_from_env);
         path.ok_or_else(|| Failure::new("no heap was named", "pass FILE or set SHM_FILE"))
     }
 }

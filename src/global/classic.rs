@@ -12,7 +12,8 @@ use rustix::fs::{Mode, OFlags};
 use super::{exclusively, install, report_error, report_open_error, seated, uninstall};
 use crate::core::{Geometry, Layout};
 use crate::segment::{Found, HeapFile, keeping_errno};
-use crate::{Error, Heap, Offset, OpenError, Options, file_from_env};
+use crate::settings::file_from_env;
+use crate::{Error, Heap, Offset, OpenError, Options};
 
 /// C's name for an [`Offset`].
 #[allow(non_camel_case_types)]

@@ -3,7 +3,7 @@
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use shm_alloc::{parse_mode, parse_size};
+use shm_alloc::settings::{parse_mode, parse_size};
 use test_support::{Program, run, scratch};
 
 use crate::support::{build, on_file};
