@@ -1,0 +1,143 @@
+//! Heaps written by released versions open, whole. A fixture is never rewritten.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use shm_alloc::{AtomicOffset, Creation, Error, Heap, Offset, Options, Queue, ShmBox};
+use test_support::{Child, TempDir, root, run, scratch};
+
+const CAPACITY: u64 = 3 << 20;
+/// Both grains of span, the largest span, and large blocks with and without unbacked pages.
+const SIZES: [usize; 8] = [16, 24, 64, 1000, 32 << 10, 64 << 10, 70_000, 600_000];
+const MESSAGES: [&str; 3] = ["second", "", "fourth"];
+
+#[derive(Default, zerocopy::FromBytes)]
+#[repr(C)]
+struct Ledger {
+    visits: AtomicU64,
+    largest: AtomicOffset,
+}
+shm_alloc::fingerprint!(Ledger { visits, largest });
+
+fn contents(size: usize) -> Vec<u8> {
+    (0..size).map(|index| (index % 251 + size % 5) as u8).collect()
+}
+
+fn block_name(size: usize) -> String {
+    format!("block of {size}")
+}
+
+/// Leaves the heap as a killed process does: with a record, a seat, cached blocks and an owned one.
+fn write_heap(path: &Path) {
+    Child::isolated(|| {
+        let heap = Options::new().size(CAPACITY).open(path).unwrap();
+        let ledger = heap.find_or_create("ledger", Ledger::default).unwrap();
+        ledger.visits.store(41, Relaxed);
+        for size in SIZES {
+            let block = ShmBox::into_offset(ShmBox::from_slice(&heap, &contents(size)).unwrap()).offset();
+            heap.set_root(block_name(size), block).unwrap();
+            ledger.largest.store(block, Relaxed);
+        }
+        heap.set_root("removed", Offset::new(1 << 21)).unwrap();
+        heap.remove_root("removed").unwrap();
+        let queue = Queue::<str>::find_or_create(&heap, "jobs", 5).unwrap();
+        for text in ["first"].into_iter().chain(MESSAGES) {
+            queue.send(ShmBox::from_str(&heap, text).unwrap()).unwrap();
+        }
+        drop(queue.recv().unwrap());
+        heap.allocate_owned(64).unwrap();
+        std::mem::forget(heap);
+    });
+}
+
+/// The blocks, the ledger, the queue and its messages.
+const PLAIN_BLOCKS: u64 = (SIZES.len() + 2 + MESSAGES.len()) as u64;
+
+fn verify_reading(heap: &Heap) {
+    heap.check().unwrap();
+    assert_eq!((heap.capacity(), heap.min_alloc(), heap.max_alloc()), (CAPACITY, 16, 2 << 20));
+    assert_eq!(heap.roots().len(), SIZES.len() + 2);
+    assert_eq!(heap.root("removed"), Ok(None));
+    for size in SIZES {
+        let block = heap.root(block_name(size)).unwrap().unwrap();
+        assert_eq!(heap.block_at(block).unwrap().size, size.next_power_of_two() as u64);
+        assert!(heap.usable_size(block).unwrap() >= size);
+        // SAFETY: a live block of at least that size, which nobody changes.
+        assert!(unsafe { std::slice::from_raw_parts(heap.pointer(block), size) } == contents(size));
+    }
+}
+
+fn verify(path: &Path) {
+    let reader = Options::new().read_only(true).open(path).unwrap();
+    verify_reading(&reader);
+    let stats = reader.stats();
+    assert_eq!((stats.live_blocks, stats.lost_bytes), (PLAIN_BLOCKS + 1, 0));
+    assert_eq!(
+        stats.processes.iter().map(|dead| (dead.alive, dead.owned_bytes)).collect::<Vec<_>>(),
+        [(false, 64)]
+    );
+
+    let heap = Options::new().creation(Creation::OpenExisting).open(path).unwrap();
+    verify_reading(&heap);
+    assert_eq!(heap.stats().live_blocks, PLAIN_BLOCKS, "opening frees the dead owner's block");
+    let ledger = heap.find_or_create("ledger", Ledger::default).unwrap();
+    assert_eq!(ledger.visits.load(Relaxed), 41);
+    assert_eq!(heap.root(block_name(600_000)), Ok(Some(ledger.largest.load(Relaxed))));
+    let queue = Queue::<str>::find(&heap, "jobs").unwrap();
+    assert_eq!(queue.capacity(), 5);
+    for text in MESSAGES {
+        assert_eq!(&*queue.try_recv().unwrap(), text);
+    }
+    assert_eq!(queue.try_recv().err(), Some(Error::Empty));
+
+    for block in heap.blocks().collect::<Vec<_>>() {
+        // SAFETY: the test is done with the ledger and the queue.
+        unsafe { heap.free(block.offset) }.unwrap();
+    }
+    heap.allocate(heap.max_alloc()).unwrap();
+    assert_eq!(heap.stats().free_bytes, CAPACITY - (2 << 20));
+    heap.check().unwrap();
+}
+
+fn fixture(version: u32) -> PathBuf {
+    root().join(format!("tests/fixtures/format-{version}.heap.gz"))
+}
+
+fn unpacked(version: u32) -> (TempDir, PathBuf) {
+    let folder = scratch();
+    let path = folder.path().join("heap");
+    run(Command::new("gzip").arg("-dc").arg(fixture(version)).stdout(File::create(&path).unwrap()));
+    (folder, path)
+}
+
+fn current_version(path: &Path) -> u32 {
+    u32::from_ne_bytes(fs::read(path).unwrap()[8..12].try_into().unwrap())
+}
+
+#[test]
+fn every_released_format_opens_whole() {
+    if cfg!(target_endian = "big") {
+        return test_support::skip("the fixtures are little-endian");
+    }
+    let folder = scratch();
+    let fresh = folder.path().join("heap");
+    write_heap(&fresh);
+    for version in 1..=current_version(&fresh) {
+        let (_folder, path) = unpacked(version);
+        Child::isolated(|| verify(&path));
+    }
+}
+
+/// `cargo test --test release -- --ignored` adds the fixture of a new format version.
+#[test]
+#[ignore = "writes into the source tree"]
+fn write_the_fixture_of_this_version() {
+    let folder = scratch();
+    let path = folder.path().join("heap");
+    write_heap(&path);
+    let packed = File::create_new(fixture(current_version(&path))).expect("a fixture is never rewritten");
+    run(Command::new("gzip").arg("-9nc").arg(&path).stdout(packed));
+}

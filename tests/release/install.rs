@@ -1,0 +1,65 @@
+//! `make install`, as a packager and as a user run it.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use test_support::{root, run, scratch};
+
+fn make(target: &str, destination: &Path) {
+    let mut make = Command::new("make");
+    run(make.current_dir(root()).args([target, "PREFIX=/opt/shm"]).env("DESTDIR", destination));
+}
+
+/// The files and links under `folder`, relative to it.
+pub fn files(folder: &Path) -> BTreeSet<String> {
+    let listing = run(Command::new("find").arg(folder).args(["!", "-type", "d", "-printf", "%P\\n"]));
+    listing.lines().map(str::to_owned).collect()
+}
+
+/// The drop-in libraries and the core one, by pkg-config name.
+pub const PARTS: [&str; 6] = ["shm_alloc", "mm", "mmalloc", "shmalloc", "vmalloc", "vmalloc_malloc"];
+
+/// The prefix into which everything has been installed.
+pub fn everything() -> PathBuf {
+    PARTS.into_iter().chain(["command", "manual"]).map(test_support::installed).last().unwrap()
+}
+
+#[test]
+fn install_stages_everything_and_uninstall_removes_it() {
+    everything();
+    let stage = scratch();
+    let prefix = stage.path().join("opt/shm");
+    make("install", stage.path());
+    let installed = files(&prefix);
+    assert_eq!(installed.len(), files(stage.path()).len(), "all of it is under the prefix");
+    for name in ["bin/shm-alloc", "bin/mm-config", "share/man/man3/shm_alloc.3"] {
+        assert!(installed.contains(name), "{name} is missing from {installed:?}");
+    }
+    for part in PARTS {
+        assert!(installed.contains(&format!("lib/lib{part}.a")));
+        let config = std::fs::read_to_string(prefix.join(format!("lib/pkgconfig/{part}.pc"))).unwrap();
+        assert!(config.starts_with("prefix=/opt/shm\n"), "{config}");
+        let library = prefix.join(format!("lib/lib{part}.so"));
+        let soname = std::fs::read_link(&library).unwrap();
+        let dynamic = run(Command::new("readelf").arg("-d").arg(&library));
+        assert!(dynamic.contains(&format!("soname: [{}]", soname.display())), "{dynamic}");
+    }
+    make("uninstall", stage.path());
+    assert_eq!(files(stage.path()), BTreeSet::new());
+}
+
+#[test]
+fn install_core_leaves_out_the_drop_in_libraries() {
+    everything();
+    let stage = scratch();
+    make("install-core", stage.path());
+    let installed = files(&stage.path().join("opt/shm"));
+    assert!(
+        installed.contains("bin/shm-alloc") && installed.contains("lib/libshm_alloc.so"),
+        "{installed:?}"
+    );
+    let foreign: Vec<_> =
+        installed.iter().filter(|name| !name.replace('-', "_").contains("shm_alloc")).collect();
+    assert!(foreign.is_empty(), "{foreign:?}");
+}
