@@ -116,6 +116,21 @@ impl Region {
         Place(unsafe { self.start.0.add(at.min(self.last) as usize) })
     }
 
+    /// A function that asks the processor for a cache line, by its distance from `start`, because it
+    /// is about to be written. Any distance will do: a prefetch has no other effect and never faults.
+    #[inline(always)]
+    pub fn prefetcher(&self, start: u64) -> impl Fn(u64) {
+        let start = self.start.to_bits().wrapping_add(start);
+        move |distance: u64| {
+            let _address = start.wrapping_add(distance);
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: as above.
+            unsafe {
+                std::arch::asm!("prefetchw [{}]", in(reg) _address, options(nomem, nostack, preserves_flags));
+            }
+        }
+    }
+
     /// The inverse of `place`.
     pub fn position(&self, place: Place) -> u64 {
         place.0.addr().get().wrapping_sub(self.start.0.addr().get()) as u64

@@ -95,7 +95,10 @@ impl<P: Platform> Core<P> {
             // Half a bin leaves equal room for a run of allocations and a run of frees. The
             // lowest address goes on top.
             let most = bin.limit().div_ceil(2);
-            bin.set_len(self.take_small(home, order, most, search, |offset, left| {
+            let data = self.region.prefetcher(self.layout.data);
+            bin.set_len(self.take_small(home, order, most, search, move |offset, left| {
+                // The misses of a batch overlap. The caller's first stores would take them in turn.
+                data(offset);
                 bin.slot(left).store(offset, Relaxed)
             })?);
         }

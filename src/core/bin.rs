@@ -4,6 +4,8 @@
 //! word: at its class's floor the bin is empty, at the ceiling full. Everything here is Relaxed,
 //! because the bins pass between threads with the seat's presence and claim.
 
+use std::ops::Range;
+
 use super::geometry::MIN_ORDER;
 use crate::shape::bin_slots;
 use crate::sync::Ordering::{Relaxed, Release};
@@ -83,6 +85,14 @@ impl Bin {
     pub fn slot(&self, index: u32) -> &AtomicU64 {
         // SAFETY: bounded here.
         unsafe { self.word((self.floor + 1 + u64::from(index)).min(self.ceiling)) }
+    }
+
+    /// The blocks in `slots`, counted from the bottom.
+    #[inline(always)]
+    pub fn blocks(self, slots: Range<u32>) -> impl Iterator<Item = u64> {
+        let below = |slot: u32| (self.floor + u64::from(slot)).min(self.ceiling);
+        // SAFETY: bounded once, above.
+        (below(slots.start)..below(slots.end)).map(move |index| unsafe { self.word(index + 1) }.load(Relaxed))
     }
 
     /// # Safety

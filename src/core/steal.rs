@@ -11,7 +11,7 @@ use super::process::Process;
 use super::seat::{Access, Claim, Seat};
 use super::span::Home;
 use super::{Caller, Core, Platform};
-use crate::sync::Ordering::{Acquire, Relaxed};
+use crate::sync::Ordering::Acquire;
 
 /// Seats per heavy fence: few enough to remember on a signal handler's stack.
 const BATCH: usize = 128;
@@ -129,7 +129,7 @@ impl<P: Platform> Core<P> {
         let len = bin.len();
         if len > keep {
             bin.set_len(keep);
-            self.give(home, order, (keep..len).map(move |index| bin.slot(index).load(Relaxed)));
+            self.give(home, order, bin.blocks(keep..len));
         }
     }
 }

@@ -177,6 +177,10 @@ impl Region {
         unsafe { self.start.ahead(at) }
     }
 
+    pub fn prefetcher(&self, _start: u64) -> impl Fn(u64) {
+        |_| {}
+    }
+
     pub fn position(&self, place: Place) -> u64 {
         (place.0.addr().get() - self.start.0.addr().get()) as u64
     }
