@@ -49,13 +49,14 @@ fn cached(name: &str, inputs: &[&Path], make: impl FnOnce(&Path) -> Result<Strin
     Ok(path)
 }
 
-/// The release build of the C library, as it is installed.
+/// The file that `make install` installs.
 pub fn our_library() -> Result<PathBuf> {
-    let target = Path::new(TARGET_TMP).with_file_name("");
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo.current_dir(ROOT).args(["build", "--release", "--lib", "--target-dir"]);
-    output(cargo.arg(&target))?;
-    Ok(target.join("release/libshm_alloc.so"))
+    let target = Path::new(TARGET_TMP).parent().ok_or("there is no build folder")?;
+    // A relative path where possible, since make cannot name a target with a space in it.
+    let target = target.strip_prefix(ROOT).unwrap_or(target);
+    let library = target.join("dist/libshm_alloc.so");
+    output(Command::new("make").current_dir(ROOT).arg(&library).env("CARGO_TARGET_DIR", target))?;
+    Ok(Path::new(ROOT).join(library))
 }
 
 /// Compiles a file of `native/`.

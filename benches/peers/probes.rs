@@ -141,7 +141,7 @@ pub fn shifting(heap: &Heap) -> Figures {
     const MIXES: [(usize, usize); 4] = [(16, 128), (256, 2 << 10), (4 << 10, 32 << 10), (64 << 10, 1 << 20)];
     let blocks = memory::zeroed(SHIFTING_LIVE / 16);
     let (mut peak, mut random, mut peaks) = (Peak::new(heap), Random::new(0), Vec::new());
-    for (least, most) in MIXES.into_iter().cycle().take(5 * MIXES.len()) {
+    for (least, most) in MIXES.into_iter().cycle().take(60 * MIXES.len()) {
         let sizes = Sizes::new(least, most);
         let (mut count, mut live) = (0, 0);
         while live < SHIFTING_LIVE {
@@ -159,5 +159,6 @@ pub fn shifting(heap: &Heap) -> Figures {
             unsafe { heap.calls.release(block) };
         }
     }
-    vec![("phase", peaks[0]), ("cycle", peaks[MIXES.len() - 1]), ("end", peaks[peaks.len() - 1])]
+    let after = |cycles: usize| peaks[cycles * MIXES.len() - 1];
+    vec![("phase", peaks[0]), ("1", after(1)), ("10", after(10)), ("30", after(30)), ("60", after(60))]
 }

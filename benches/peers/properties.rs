@@ -223,7 +223,7 @@ fn resident(session: &mut Session) {
     );
     let mut shift = Table::new(
         &format!("Peak MiB while {} MiB of live blocks cycle through four size mixes.", SHIFTING_LIVE >> 20),
-        ["allocator", "first mix", "first cycle", "five cycles"],
+        ["allocator", "first mix", "1 cycle", "10 cycles", "30 cycles", "60 cycles"],
     );
     let wanted = [Peer::Ours, Peer::Baseline, Peer::Mimalloc, Peer::Glibc];
     for peer in session.peers.clone().into_iter().filter(|peer| wanted.contains(peer)) {
@@ -231,7 +231,7 @@ fn resident(session: &mut Session) {
         let columns = [("bytes_before", MIB), ("bytes_after", MIB), ("ops", 1e6)];
         flow.row(peer.name(), columns.map(|(figure, unit)| series.cell(figure, unit)));
         let series = session.once(&[], peer, "shifting");
-        shift.row(peer.name(), ["phase", "cycle", "end"].map(|figure| series.cell(figure, MIB)));
+        shift.row(peer.name(), ["phase", "1", "10", "30", "60"].map(|figure| series.cell(figure, MIB)));
     }
     session.publish(&flow);
     session.publish(&shift);
