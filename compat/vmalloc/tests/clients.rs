@@ -52,6 +52,22 @@ fn separate_processes_share_regions_and_survive_kills() {
     }
 }
 
+/// A fixture is the file that `write_fixture` in `shared.c` makes, and is never rewritten.
+#[test]
+fn released_formats_open_and_later_ones_are_refused() {
+    let (program, folder) = (build("shared.c", REGIONS, &[]), memory_scratch());
+    let path = folder.path().join("region");
+    for project in ["-1", "7"] {
+        run(program.command().arg("later_version").arg(&path).arg(project));
+    }
+    if !cfg!(target_arch = "x86_64") {
+        return skip("the fixture belongs at an address of x86-64");
+    }
+    let fixture = test_support::root().join("compat/vmalloc/tests/fixtures/format-1.region.gz");
+    run(Command::new("gzip").arg("-dc").arg(fixture).stdout(fs::File::create(&path).unwrap()));
+    run(program.command().arg("read_fixture").arg(&path).arg("-1"));
+}
+
 #[test]
 fn the_malloc_family_keeps_its_contract_in_every_method() {
     let program = build("family.c", BOTH, &["-DVMFL"]);

@@ -11,7 +11,7 @@ use super::status;
 use crate::abi::{self, Discipline, MethodName};
 use crate::region::Region;
 use crate::registry::{self, REGISTRY};
-use crate::shared::{self, Mapped, Release, values};
+use crate::shared::{self, Mapped, Release};
 use crate::standard::HEAP;
 use crate::{lifecycle, malloc};
 
@@ -76,7 +76,7 @@ unsafe extern "C" fn vmmopen(file: *const c_char, project: c_int, size: isize) -
 #[unsafe(no_mangle)]
 extern "C" fn vmmvalue(region: Option<&Region>, key: c_int, value: usize, operation: c_int) -> usize {
     let writes = matches!(operation, abi::MMSET | abi::MMADD);
-    let cell = region.and_then(Mapped::of).and_then(|mapped| values::find(mapped.heap(), key, writes));
+    let cell = region.and_then(Mapped::of).and_then(|mapped| mapped.value(key, writes));
     // SeqCst: callers publish blocks through values and count on them as they would on a lock.
     cell.map_or(0, |cell| match operation {
         abi::MMGET => cell.load(SeqCst),

@@ -50,6 +50,9 @@ pub struct Data {
     pub body: Lock<Body>,
 }
 
+// Clients keep this in persistent memory, so a change to it needs a new `MAGIC`.
+const _: () = assert!(size_of::<Data>() == 2816 && size_of::<Region>() == 48);
+
 impl Data {
     pub const fn new(method: c_int, has_handle: bool, secret: usize) -> Self {
         let body = Lock::new(Body { arena: Arena::new(secret), state: State::NEW });

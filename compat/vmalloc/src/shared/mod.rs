@@ -1,22 +1,25 @@
 //! `vmmopen`: regions that are a heap of the lock-free core, at one address in every process.
 
 mod store;
-pub mod values;
+mod values;
 
 use std::ffi::{c_int, c_void};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 
-use shm_alloc::Heap;
+use shm_alloc::{Heap, Offset};
 
 use crate::abi::{self, Discipline};
-use crate::lifecycle;
 use crate::lock::Lock;
 use crate::region::Region;
 use crate::registry::{Entry, REGISTRY};
+use crate::{lifecycle, pages};
 use store::{Refusal, Remnant, Store};
+
+/// More than opening allocates in small pieces, which would abort the process if they were refused.
+const BOOKKEEPING: usize = 1 << 20;
 
 /// Closed regions that are still mapped. It is locked only by a holder of the registry.
 static REMNANTS: Lock<Vec<Remnant>> = Lock::new(Vec::new());
@@ -25,6 +28,8 @@ static REMNANTS: Lock<Vec<Remnant>> = Lock::new(Vec::new());
 struct Attachment {
     store: Store,
     heap: Heap,
+    /// From `values::open`.
+    table: Offset,
     /// Whether a closed handle has asked for unmapping. Relaxed: set under the registry's lock.
     unmap: AtomicBool,
 }
@@ -55,8 +60,10 @@ impl Mapped {
         region.is_mapped.then(|| unsafe { &*(region.address() as *const Self) })
     }
 
-    pub fn heap(&self) -> &Heap {
-        &self.attachment.heap
+    /// The value of `key`, which starts as 0 if it has to be created.
+    pub fn value(&self, key: c_int, create: bool) -> Option<&AtomicUsize> {
+        // SAFETY: `attach` got this table from this heap.
+        unsafe { values::find(&self.attachment.heap, self.attachment.table, key, create) }
     }
 
     pub fn release_on_close(&self, release: Release) {
@@ -73,7 +80,13 @@ fn attach(store: Store) -> Result<Attachment, Refusal> {
         }
         Err(refusal)
     })?;
-    Ok(Attachment { store, heap, unmap: false.into() })
+    match values::open(&heap) {
+        Ok(table) => Ok(Attachment { store, heap, table, unmap: false.into() }),
+        Err(code) => {
+            drop(store.leave(heap));
+            Err(Refusal::Errno(code))
+        }
+    }
 }
 
 /// Fails with an `errno`.
@@ -82,6 +95,9 @@ pub fn open(path: &Path, project: c_int, size: usize) -> Result<*const Region, c
         Refusal::Occupied(_) => libc::EADDRINUSE,
         Refusal::Errno(code) => code,
     };
+    let trial = pages::map(BOOKKEEPING).ok_or(libc::ENOMEM)?;
+    // SAFETY: mapped just above.
+    unsafe { pages::unmap(trial, BOOKKEEPING) };
     let store = Store::open(path, project, size).map_err(errno)?;
     let mut entries = REGISTRY.acquire().ok_or(libc::EDEADLK)?;
     // SAFETY: a listed region is open.
@@ -125,7 +141,7 @@ pub unsafe fn close(handle: *const Region) -> bool {
         attachment.store.remove();
     }
     attachment.unmap.fetch_or(release != 0, Relaxed);
-    if let Some(Attachment { store, heap, unmap }) = Arc::into_inner(attachment) {
+    if let Some(Attachment { store, heap, unmap, .. }) = Arc::into_inner(attachment) {
         let remnant = store.leave(heap);
         if let Some(mut remnants) = REMNANTS.acquire().filter(|_| !unmap.into_inner()) {
             remnants.push(remnant);

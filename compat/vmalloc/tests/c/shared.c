@@ -84,6 +84,44 @@ static void mapped(char **arguments) {
     EXPECT(!vmmopen(NULL, -1, SIZE) && !vmmopen(moved, -1, -1) && !vmmvalue(Vmheap, 1, &vm, VM_MMSET));
 }
 
+/* What the fixture of each format holds. */
+static void write_fixture(char **arguments) {
+    Vmalloc_t *vm = open_region(arguments);
+    vmmvalue(vm, TEXT, vmstrdup(vm, "hello"), VM_MMSET);
+    vmmvalue(vm, DONE, strcpy(vmalign(vm, 10, 13), "shifted"), VM_MMSET);
+    for (long key = 100; key < 400; key++) vmmvalue(vm, key, (Void_t *)-key, VM_MMSET);
+    EXPECT(vmclose(vm) == 0);
+}
+
+static void read_fixture(char **arguments) {
+    Vmalloc_t *vm = open_region(arguments);
+    char *text = vmmvalue(vm, TEXT, 0, VM_MMGET), *shifted = vmmvalue(vm, DONE, 0, VM_MMGET);
+    EXPECT(!strcmp(text, "hello") && !strcmp(shifted, "shifted") && vmaddr(vm, shifted + 1) == 1);
+    for (long key = 100; key < 400; key++) EXPECT((long)vmmvalue(vm, key, 0, VM_MMGET) == -key);
+    EXPECT(stat_of(vm).n_busy == 2 && vmfree(vm, text) == 0 && vmfree(vm, shifted) == 0 && !vmdbcheck(vm));
+}
+
+static int find_version(Vmalloc_t *vm, Void_t *addr, size_t size, Vmdisc_t *disc, Void_t *found) {
+    (void)vm, (void)disc;
+    for (uintptr_t *word = addr; size; word++, size -= sizeof *word)
+        if (*word == ((uintptr_t)word ^ 0x766d6d5f68696465)) *(uintptr_t **)found = word + 1;
+    return 0;
+}
+
+static void later_version(char **arguments) {
+    Vmalloc_t *vm = open_region(arguments);
+    uintptr_t *version = NULL;
+    EXPECT(vmwalk(vm, find_version, &version) == 0);
+    int was_first = version && (*version)++ == 1;
+    int status = status_of(start("refused", arguments));
+    vmmcleanup(vm);
+    EXPECT(vmclose(vm) == 0 && was_first && status == 0);
+}
+
+static void refused(char **arguments) {
+    for (int i = 0; i < 2; i++) EXPECT(!vmmopen(arguments[0], atoi(arguments[1]), SIZE) && errno == EINVAL);
+}
+
 /* A region of Vmbest, handle included, in a file that the caller's own discipline maps. */
 static struct Board {
     long progress;
@@ -153,6 +191,10 @@ int main(int argc, char **argv) {
     CASE(mapped);
     CASE(user);
     CASE(victim);
+    CASE(write_fixture);
+    CASE(read_fixture);
+    CASE(later_version);
+    CASE(refused);
     CASE(rebuilt);
     CASE(board_user);
     CASE(board_victim);
