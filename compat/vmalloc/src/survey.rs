@@ -76,9 +76,10 @@ pub fn segments(only: Option<&Region>) -> Option<Vec<Segment>> {
         let mut found = Vec::new();
         for region in all(entries).filter(|&region| only.is_none_or(|only| std::ptr::eq(only, region))) {
             let describe = |(start, len)| Segment { region, discipline: std::ptr::null_mut(), start, len };
-            found.extend(region.core().map(|core| describe(core.segment())));
-            let listed = ask(region, |_, call| found.extend(call.arena.segments().map(describe)))?;
-            if only.is_some() && listed.is_none() && !region.is_mapped {
+            let mut add = |segment| found.try_reserve(1).map(|()| found.push(describe(segment))).is_ok();
+            let has_core = region.core().is_none_or(|core| add(core.segment()));
+            let listed = ask(region, |_, call| call.arena.segments().all(add))?;
+            if !has_core || !listed.unwrap_or(only.is_none() || region.is_mapped) {
                 return Ok(None);
             }
         }

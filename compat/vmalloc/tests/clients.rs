@@ -30,7 +30,7 @@ fn texts(output: &Output) -> [String; 2] {
 #[test]
 fn regions_disciplines_and_reports() {
     let program = build("regions.c", REGIONS, &["-DVMFL"]);
-    for case in ["disciplines", "methods", "reports", "threads"] {
+    for case in ["disciplines", "methods", "reports", "threads", "tight", "shared_later", "exhausted"] {
         run(program.command().arg(case));
     }
 }

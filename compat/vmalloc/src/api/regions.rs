@@ -53,6 +53,9 @@ extern "C" fn vmset(region: Option<&Region>, flags: c_int, on: c_int) -> c_int {
     if flags != 0 && region.is_some_and(|region| std::ptr::eq(region, &HEAP)) {
         malloc::adjust_gate();
     }
+    if on != 0 && flags & abi::SHARE != 0 {
+        registry::with_entry(region.map_or(0, Region::address), |entry| entry.joins_fork = true);
+    }
     before
 }
 

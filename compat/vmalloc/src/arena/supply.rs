@@ -76,7 +76,7 @@ impl Arena {
     /// Asks to lengthen a segment. The discipline may answer with a new one instead.
     fn extend(&mut self, segment: Segment, span: usize, supply: &dyn Supply) -> bool {
         let (from, old_end) = (segment.len.get(), segment.end());
-        let Some(to) = (from + span + OVERHEAD).checked_next_multiple_of(supply.round()) else {
+        let Some(to) = (from + span.max(SMALLEST) + OVERHEAD).checked_next_multiple_of(supply.round()) else {
             return false;
         };
         let start = supply.change(segment.start, from, to);
@@ -91,7 +91,8 @@ impl Arena {
         true
     }
 
-    /// Adds a free block of at least `span` bytes, or says how much was asked for in vain.
+    /// Adds a free block of at least `span` bytes, or says how much was asked for in vain. Even then
+    /// the block may have come about.
     pub(super) fn grow(&mut self, span: usize, supply: &dyn Supply) -> Result<(), usize> {
         let rounded = |len: usize| len.checked_next_multiple_of(supply.round()).ok_or(len);
         let least = rounded(span + OVERHEAD)?;
@@ -101,7 +102,27 @@ impl Arena {
         } else {
             self.segment(self.newest).is_some_and(|newest| self.extend(newest, span, supply))
         };
-        (grown || self.adopt(supply.change(0, 0, least), least)).then_some(()).ok_or(least)
+        if grown || self.adopt(supply.change(0, 0, least), least) {
+            return Ok(());
+        }
+        self.top_up(span, supply);
+        Err(least)
+    }
+
+    /// Asks for only what the free end of the newest segment lacks. This is the last resort, because
+    /// a discipline may answer with a new segment of that size, which is too small.
+    fn top_up(&mut self, span: usize, supply: &dyn Supply) {
+        if let Some(newest) = self.segment(self.newest)
+            && let Some(last) = self.free_end(newest).filter(|last| last.span() < span)
+        {
+            self.extend(newest, span - last.span(), supply);
+        }
+    }
+
+    /// The last block of a segment, if it is free.
+    fn free_end(&self, segment: Segment) -> Option<Block> {
+        let end = Some(segment.end()).filter(|end| end.is_sealed(self.secret))?;
+        end.free_before().filter(|&last| self.is_free(last))
     }
 
     /// Tries to make room for `span` bytes at a block that is the last of its segment.
@@ -196,10 +217,7 @@ impl Arena {
             if arena.is_empty(segment) {
                 return arena.release(segment, supply);
             }
-            let end = Some(segment.end()).filter(|end| end.is_sealed(arena.secret));
-            let Some(last) = end.and_then(Block::free_before).filter(|&last| arena.is_free(last)) else {
-                return;
-            };
+            let Some(last) = arena.free_end(segment) else { return };
             let from = segment.len.get();
             let to = (last.0 + SMALLEST + HEADER - segment.start).checked_next_multiple_of(supply.round());
             if let Some(to) =

@@ -65,11 +65,21 @@ pub struct Book {
 /// By the address of the region. Whoever holds this lock takes no other.
 pub static BOOKS: Lock<HashMap<usize, Book, Hasher>> = Lock::new(HashMap::with_hasher(Hasher::new()));
 
-/// Counts a new block, and returns the caller's address of it.
+/// The book of a region, if there is memory for one more place in it.
+fn open_book<'a>(books: &'a mut HashMap<usize, Book, Hasher>, call: &Call<'_>) -> Option<&'a mut Book> {
+    books.try_reserve(1).ok()?;
+    let book = books.entry(call.region).or_default();
+    book.index.try_reserve(1).ok()?;
+    book.places.try_reserve(1).ok()?;
+    book.names.try_reserve(call.site.file.len()).ok()?;
+    Some(book)
+}
+
+/// Counts a new block if it can, and returns the caller's address of it.
 fn enter(call: &Call<'_>, block: Block) -> usize {
     block.set_next(usize::MAX);
-    if let Some(mut books) = BOOKS.acquire() {
-        let (book, site, size) = (books.entry(call.region).or_default(), call.site, block.size() - LEAD);
+    if let Some(book) = BOOKS.acquire().as_mut().and_then(|books| open_book(books, call)) {
+        let (site, size) = (call.site, block.size() - LEAD);
         let index = *book.index.entry((Hasher::new().hash_one(site.file), site.line)).or_insert_with(|| {
             let name = book.names.len()..book.names.len() + site.file.len();
             book.names.extend_from_slice(site.file);
@@ -103,10 +113,14 @@ pub fn forget(region: usize) {
 /// Prints the summary of a region, or of all for 0, and says whether that worked.
 pub fn report(region: usize, fd: c_int) -> bool {
     let Some(books) = BOOKS.acquire() else { return false };
-    let mut chosen: Vec<(usize, &Book)> =
-        books.iter().map(|(&at, book)| (at, book)).filter(|&(at, _)| region == 0 || at == region).collect();
-    chosen.sort_unstable_by_key(|&(at, _)| at);
+    let mut chosen: Vec<(usize, &Book)> = Vec::new();
     let mut rows: Vec<(&[u8], u32, usize, Counts)> = Vec::new();
+    let places = books.values().map(|book| book.places.len()).sum();
+    if chosen.try_reserve(books.len()).and(rows.try_reserve(places)).is_err() {
+        return false;
+    }
+    chosen.extend(books.iter().map(|(&at, book)| (at, book)).filter(|&(at, _)| region == 0 || at == region));
+    chosen.sort_unstable_by_key(|&(at, _)| at);
     for &(at, book) in &chosen {
         rows.extend(book.places.iter().map(|it| (&book.names[it.name.clone()], it.line, at, it.counts)));
     }

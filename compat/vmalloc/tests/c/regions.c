@@ -49,6 +49,18 @@ static void disciplines(char **arguments) {
     }
 }
 
+/* The free end of a segment counts towards a block for which the segment has to grow. */
+static void tight(char **arguments) {
+    (void)arguments;
+    Vmethod_t *all[] = {Vmbest, Vmlast, Vmpool, Vmdebug, Vmprofile};
+    for (size_t i = 0; i < COUNT(all); i++) {
+        Vmdisc_t disc = {one_buffer, NULL, 5120, 0};
+        Vmalloc_t *vm = vmopen(&disc, all[i], 0);
+        char *block = vmalloc(vm, 7000);
+        EXPECT(block && memset(block, 1, 7000) && vmdbcheck(vm) == 0 && vmclose(vm) == 0);
+    }
+}
+
 static int count_segment(Vmalloc_t *vm, Void_t *addr, size_t size, Vmdisc_t *disc, Void_t *total) {
     EXPECT(vmsegment(vm, addr) == addr && disc == vm->disc);
     return *(size_t *)total += size, 0;
@@ -175,11 +187,37 @@ static void threads(char **arguments) {
     }
 }
 
+static Void_t *own_memory(Vmalloc_t *vm, Void_t *addr, size_t csz, size_t nsz, Vmdisc_t *disc) {
+    return Vmdcsystem->memoryf(vm, addr, csz, nsz, disc);
+}
+
+static void shared_later(char **arguments) {
+    (void)arguments;
+    Vmdisc_t disc = {own_memory, NULL, 0, 0};
+    Vmalloc_t *vm = vmopen(&disc, Vmbest, 0);
+    EXPECT(vmset(vm, VM_SHARE, 1) == VM_MTBEST);
+    churn_and_fork(vm, 20);
+}
+
+/* With no address space left for the library's own lists, calls fail and do not abort. */
+static void exhausted(char **arguments) {
+    (void)arguments;
+    Vmalloc_t *used = vmopen(Vmdcsystem, Vmprofile, 0), *fresh = vmopen(Vmdcsystem, Vmprofile, 0);
+    EXPECT(vmalloc(used, 1) && setrlimit(RLIMIT_AS, &(struct rlimit){1, 1}) == 0);
+    char *uncounted = vmalloc(fresh, 1);
+    EXPECT(uncounted && vmfree(fresh, uncounted) == 0);
+    EXPECT(vmprofile(NULL, 1) == -1 && vmwalk(NULL, stop_walk) == -1);
+    EXPECT(!vmmopen("/dev/null", -1, 1) && errno == ENOMEM && vmclose(used) == 0);
+}
+
 int main(int argc, char **argv) {
     EXPECT(argc > 1);
     CASE(disciplines);
     CASE(methods);
     CASE(reports);
     CASE(threads);
+    CASE(tight);
+    CASE(shared_later);
+    CASE(exhausted);
     return 2;
 }
