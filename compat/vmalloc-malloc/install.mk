@@ -8,5 +8,5 @@ install-vmalloc_malloc: install-vmalloc
 
 define vmalloc_malloc.files
 $(call library_files,vmalloc_malloc,1)
-$(call pkg_config_file,vmalloc_malloc,A malloc on top of libvmalloc)
+$(subst 'Cflags:,'Requires: vmalloc' 'Cflags:,$(call pkg_config_file,vmalloc_malloc,A malloc on top of libvmalloc))
 endef

@@ -180,7 +180,7 @@ int _vm_trim(void);
 #ifdef __cplusplus
 }
 
-inline int vmwalk(Vmalloc_t *vm, int (*walkf)(Vmalloc_t *, Void_t *, size_t, Vmdisc_t *)) {
+extern "C++" inline int vmwalk(Vmalloc_t *vm, int (*walkf)(Vmalloc_t *, Void_t *, size_t, Vmdisc_t *)) {
     return vmwalk(vm, reinterpret_cast<Vmwalk_f>(reinterpret_cast<void (*)()>(walkf)), NULL);
 }
 #elif defined __STDC_VERSION__ && __STDC_VERSION__ >= 199901L
@@ -195,6 +195,10 @@ inline int vmwalk(Vmalloc_t *vm, int (*walkf)(Vmalloc_t *, Void_t *, size_t, Vmd
 #define vmfree(vm, addr) _vm_release_at((vm), (addr), __FILE__, __LINE__)
 #define vmstrdup(vm, text) _vm_strdup_at((vm), (text), __FILE__, __LINE__)
 #ifndef __cplusplus /* where they would break std::malloc */
+#ifdef __GNUC__
+/* A linker takes libvmalloc_malloc only for a program that still refers to malloc. */
+static Void_t *(*const _vm_wants_malloc)(size_t) __attribute__((__used__)) = malloc;
+#endif
 #define malloc(size) _vm_malloc_at((size), __FILE__, __LINE__)
 #define calloc(n, size) _vm_calloc_at((n), (size), __FILE__, __LINE__)
 #define memalign(align, size) _vm_memalign_at((align), (size), __FILE__, __LINE__)

@@ -90,9 +90,22 @@ fn the_malloc_family_keeps_its_contract_in_every_method() {
 #[test]
 fn there_is_one_set_of_regions_however_the_libraries_come() {
     run(build("family.c", &["vmalloc", "vmalloc_malloc"], &[]).command().arg("one_set_of_regions"));
-    run(build("family.c", BOTH, &["-static"]).command().arg("one_set_of_regions"));
+    run(build("family.c", &["vmalloc_malloc"], &["-static"]).command().arg("one_set_of_regions"));
     let unlinked = build("family.c", REGIONS, &["-Wl,--defsym=cfree=main,--defsym=setregmax=main"]);
     run(preloaded(&mut unlinked.command(), "").arg("one_set_of_regions"));
+}
+
+#[test]
+fn vmfl_leaves_the_linker_a_reason_to_take_the_replacement() {
+    let program = build("faulty.c", BOTH, &["-DVMFL", "-include", "vmalloc.h", "-static"]);
+    let output = program.command().arg("faults").env("VMALLOC_OPTIONS", "method=debug").output().unwrap();
+    assert!(texts(&output)[1].contains("bad byte at=10:allocated at="), "{output:?}");
+}
+
+#[test]
+fn a_plugin_allocates_with_the_malloc_of_its_host() {
+    let plugin = build("plugin.c", BOTH, &["-DPLUGIN", "-DVMFL", "-shared", "-fPIC"]);
+    run(build("plugin.c", &[], &["-ldl"]).command().arg(plugin.path()));
 }
 
 #[test]

@@ -180,8 +180,13 @@ unsafe extern "C" fn _vm_free(address: usize) {
 
 #[unsafe(no_mangle)]
 extern "C" fn _vm_usable_size(address: usize) -> usize {
+    if address == 0 {
+        // The question that `_vm_start` asks.
+        start::options();
+        return 0;
+    }
     let in_core = fast().and_then(|heap| heap.usable_size(heap.offset_of(address as *const u8)).ok());
-    in_core.or_else(|| (address != 0).then(|| home(address).size(address))?).unwrap_or(0)
+    in_core.or_else(|| home(address).size(address)).unwrap_or(0)
 }
 
 #[unsafe(no_mangle)]

@@ -146,10 +146,13 @@ extern "C" fn in_child() {
     }
 }
 
-/// What `libvmalloc_malloc.so` calls when it is loaded.
+/// What `libvmalloc_malloc.so` calls when it is loaded. That may be too late to replace anything, as
+/// in a plugin, so the start is left to a call that comes back here only if the names are ours.
 #[unsafe(no_mangle)]
 extern "C" fn _vm_start() {
-    if options().is_some_and(|options| outputs(options).any(|(output, _)| output.is_per_process())) {
+    // SAFETY: every allocator answers 0 for null.
+    std::hint::black_box(unsafe { libc::malloc_usable_size(std::ptr::null_mut()) });
+    if OPTIONS.get().is_some_and(|options| outputs(options).any(|(output, _)| output.is_per_process())) {
         // SAFETY: the handler is removed if the library is unloaded.
         unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
     }
