@@ -17,6 +17,7 @@ unsafe extern "C" {
     fn _vm_free(block: *mut c_void);
     safe fn _vm_usable_size(block: *mut c_void) -> usize;
     safe fn _vm_trim() -> c_int;
+    safe fn _vm_mlockall(flags: c_int) -> c_int;
 }
 
 #[used]
@@ -109,6 +110,11 @@ extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
 #[unsafe(no_mangle)]
 extern "C" fn malloc_trim(_pad: usize) -> c_int {
     _vm_trim()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn mlockall(flags: c_int) -> c_int {
+    _vm_mlockall(flags)
 }
 
 /// Threads never wait for each other in the core, so no extra region is made and any limit holds.

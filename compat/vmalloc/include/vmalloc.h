@@ -156,6 +156,9 @@ int vmwalk();
 /* In libvmalloc_malloc, beside malloc and the rest of the standard family. */
 int cfree(Void_t *addr);
 int setregmax(int regmax);
+#ifndef __cplusplus /* where <sys/mman.h> adds an exception specification */
+int mlockall(int flags); /* leaves out the address space that malloc has only reserved */
+#endif
 
 /* For the macros of this file and for libvmalloc_malloc. */
 size_t _vm_array_size(size_t n, size_t each, size_t extra);
@@ -176,6 +179,7 @@ Void_t *_vm_realloc(Void_t *addr, size_t size);
 void _vm_free(Void_t *addr);
 size_t _vm_usable_size(Void_t *addr);
 int _vm_trim(void);
+int _vm_mlockall(int flags);
 
 #ifdef __cplusplus
 }

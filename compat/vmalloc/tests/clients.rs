@@ -78,6 +78,10 @@ fn the_malloc_family_keeps_its_contract_in_every_method() {
     }
     run(program.command().arg("peak"));
     run(Command::new("sh").args(["-c", "ulimit -v 262144 && exec \"$0\" limited"]).arg(program.path()));
+    for user in ["", "nobody"] {
+        let script = format!("ulimit -v 1048576 && exec \"$0\" locked {user}");
+        run(Command::new("sh").args(["-c", &script]).arg(program.path()));
+    }
     let folder = scratch();
     run(program.command().arg("forked").current_dir(&folder).env("VMALLOC_OPTIONS", "trace=%p"));
     let sizes = fs::read_dir(&folder).unwrap().map(|file| file.unwrap().metadata().unwrap().len());

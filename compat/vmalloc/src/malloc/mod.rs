@@ -5,6 +5,7 @@
 //! them to the system. With a method or a check switched on, everything goes through `Vmregion`.
 
 mod options;
+mod pin;
 mod sited;
 mod start;
 

@@ -35,6 +35,8 @@ static CORE: Slot = Slot(UnsafeCell::new(MaybeUninit::uninit()));
 /// The address of `Vmheap` while calls may go straight to the core, or else that of no region.
 static GATE: AtomicUsize = AtomicUsize::new(SHUT);
 const SHUT: usize = 1;
+/// Whether the core is to give out no more blocks. Relaxed: a setting.
+static RETIRED: AtomicBool = AtomicBool::new(false);
 
 /// Relaxed: it only picks the caller that starts; `OPTIONS` publishes the result.
 static STARTING: AtomicBool = AtomicBool::new(false);
@@ -53,9 +55,16 @@ pub fn fast() -> Option<&'static Heap> {
 
 /// Opens the gate if no flag of `Vmheap` needs to see each call.
 pub fn adjust_gate() {
-    let is_open = HEAP.core().is_some() && HEAP.flags() & (abi::TRACE | abi::DBCHECK) == 0;
+    let is_open =
+        HEAP.core().is_some() && !RETIRED.load(Relaxed) && HEAP.flags() & (abi::TRACE | abi::DBCHECK) == 0;
     // Release: pairs with the Acquire in `fast`.
     GATE.store(if is_open { HEAP.address() } else { SHUT }, Release);
+}
+
+/// Shuts the gate for good. The core's blocks can still be resized and freed, through `Vmheap`.
+pub fn retire_core() {
+    RETIRED.store(true, Relaxed);
+    adjust_gate();
 }
 
 /// Whether this library is the program's `malloc`.
@@ -77,18 +86,20 @@ pub fn options() -> Option<&'static Options> {
     OPTIONS.get()
 }
 
+/// The soft limit on a resource.
+pub fn limit(resource: c_int) -> u64 {
+    let mut limit = libc::rlimit { rlim_cur: u64::MAX, rlim_max: 0 };
+    // SAFETY: `limit` is writable.
+    unsafe { libc::getrlimit(resource as _, &raw mut limit) };
+    limit.rlim_cur
+}
+
 fn capacity() -> u64 {
-    let limit = |resource| {
-        let mut limit = libc::rlimit { rlim_cur: u64::MAX, rlim_max: 0 };
-        // SAFETY: `limit` is writable.
-        unsafe { libc::getrlimit(resource, &raw mut limit) };
-        limit.rlim_cur
-    };
     let mut policy = [0];
     let _ = std::fs::File::open("/proc/sys/vm/overcommit_memory").and_then(|mut file| file.read(&mut policy));
     let most = if policy == *b"2" { STRICT_CAPACITY } else { CAPACITY };
     // An eighth leaves the rest for large blocks, stacks and the program's own mappings.
-    1 << most.min(limit(libc::RLIMIT_AS).min(limit(libc::RLIMIT_DATA)) / 8).max(1).ilog2()
+    1 << most.min(limit(libc::RLIMIT_AS as _).min(limit(libc::RLIMIT_DATA as _)) / 8).max(1).ilog2()
 }
 
 fn start_core() {

@@ -1,8 +1,6 @@
 /* The malloc family, in a program that also uses regions. */
 #include "cases.h"
 
-#include <sys/resource.h>
-
 /* Hides a value from the compiler, which knows what these functions are meant to do. */
 static size_t opaque(volatile size_t value) { return value; }
 #define HIDE(pointer) ((char *)opaque((size_t)(pointer)))
@@ -66,6 +64,13 @@ static void one_set_of_regions(char **arguments) {
     EXPECT(stat_of(vm).n_busy == 0);
 }
 
+static long status_kib(const char *format) {
+    FILE *status = fopen("/proc/self/status", "r");
+    long kib = 0;
+    for (char line[200]; fgets(line, sizeof line, status);) sscanf(line, format, &kib);
+    return fclose(status), kib;
+}
+
 static void peak(char **arguments) {
     (void)arguments;
     char *block = NULL;
@@ -74,9 +79,7 @@ static void peak(char **arguments) {
     free(HIDE(block));
     for (size_t size = 40 << 20; size < 64 << 20; size += 8 << 20) free(HIDE(memset(HIDE(malloc(size)), 1, size)));
     EXPECT(HIDE(calloc(1, 256 << 20)));
-    FILE *status = fopen("/proc/self/status", "r");
-    long kib = 0;
-    for (char line[200]; fgets(line, sizeof line, status);) sscanf(line, "VmHWM: %ld", &kib);
+    long kib = status_kib("VmHWM: %ld");
     EXPECT(kib > 64 << 10 && kib < 80 << 10);
 }
 
@@ -86,6 +89,32 @@ static void limited(char **arguments) {
     size_t total = 0;
     while (HIDE(malloc(60000))) total += 60000;
     EXPECT(errno == ENOMEM && total > 180 << 20 && total < 256 << 20);
+}
+
+/* The kernel refuses to invalidate a locked page. */
+static int is_locked(const void *address) {
+    void *page = (void *)((uintptr_t)address & -(uintptr_t)getpagesize());
+    return msync(page, 1, MS_INVALIDATE) == -1 && errno == EBUSY;
+}
+
+/* Run under a limit of 1 GiB, which bounds what a failure makes resident. */
+static void locked(char **arguments) {
+    struct rlimit limit;
+    EXPECT(getrlimit(RLIMIT_MEMLOCK, &limit) == 0);
+    if (limit.rlim_cur < 8 << 20) return;
+    limit.rlim_cur = 8 << 20;
+    EXPECT(setrlimit(RLIMIT_MEMLOCK, &limit) == 0);
+    char *early = HIDE(malloc(100));
+    if (arguments[0] && setuid(65534) == 0) {
+        void *excess = mmap(NULL, 16 << 20, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+        EXPECT(mlockall(MCL_CURRENT) == -1 && errno == ENOMEM && status_kib("VmLck: %ld") == 0);
+        EXPECT(munmap(excess, 16 << 20) == 0);
+    }
+    EXPECT(mlockall(0) == -1 && errno == EINVAL && !is_locked(early));
+    EXPECT(mlockall(MCL_CURRENT | MCL_FUTURE) == 0 && status_kib("VmHWM: %ld") < 32 << 10);
+    EXPECT(is_locked(early) && is_locked(&limit) && is_locked("text") && is_locked(HIDE(malloc(200000))));
+    free(realloc(early, 5000));
+    churn(NULL, 1, 1000);
 }
 
 static void forked(char **arguments) {
@@ -105,6 +134,7 @@ int main(int argc, char **argv) {
     CASE(one_set_of_regions);
     CASE(peak);
     CASE(limited);
+    CASE(locked);
     CASE(forked);
     CASE(sited);
     return 2;
