@@ -3,7 +3,7 @@
 //! ```text
 //! api                          the C symbols
 //! malloc  shared  lifecycle    the malloc family; vmmopen; vmopen and vmclose
-//! standard  survey             Vmheap; what concerns all regions at once
+//! standard  survey  fork       Vmheap; questions to all regions at once; their locks across fork
 //! region                       a handle: locking, events and tracing around a method or the core
 //! method  buddy                the five methods; the lock-free core seen as a region
 //! arena                        best fit in segments of any size
@@ -16,6 +16,7 @@ mod abi;
 mod api;
 mod arena;
 mod buddy;
+mod fork;
 mod lifecycle;
 mod line;
 mod lock;

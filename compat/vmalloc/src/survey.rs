@@ -1,9 +1,9 @@
-//! What concerns all regions at once: finding an address, listing segments, and forking.
+//! What concerns all regions at once: finding an address, and listing segments.
 
 use crate::abi::Discipline;
 use crate::line::Site;
-use crate::lock::{self, Miss};
-use crate::method::{Call, Method, profile};
+use crate::lock::Miss;
+use crate::method::{Call, Method};
 use crate::region::Region;
 use crate::registry::{Entry, REGISTRY};
 use crate::standard::HEAP;
@@ -11,7 +11,7 @@ use crate::standard::HEAP;
 /// A region stayed locked, perhaps by a thread that is waiting for the registry.
 struct Busy;
 
-fn region_of(entry: &Entry) -> &Region {
+pub fn region_of(entry: &Entry) -> &Region {
     // SAFETY: a region leaves the registry, whose lock the caller holds, before it is closed.
     unsafe { &*(entry.region as *const Region) }
 }
@@ -92,53 +92,3 @@ pub fn segments(only: Option<&Region>) -> Option<Vec<Segment>> {
     found.iter_mut().filter(|it| it.discipline.is_null()).for_each(|it| it.discipline = HEAP.discipline());
     Some(found)
 }
-
-fn forking(entries: &[Entry]) -> impl Iterator<Item = &Region> {
-    entries.iter().rev().filter(|entry| entry.joins_fork).map(region_of).chain([&HEAP])
-}
-
-/// Takes every lock, so that the child's copy of each region is whole.
-extern "C" fn before_fork() {
-    while let Some(entries) = REGISTRY.acquire() {
-        lock::begin_fork();
-        let take = |region: &Region| match region.lock().map(|lock| lock.acquire_briefly()) {
-            Some(Ok(mut guard)) => {
-                guard.mend_if_inherited();
-                guard.keep_for_fork();
-                true
-            }
-            outcome => !matches!(outcome, Some(Err(Miss::Busy))),
-        };
-        if forking(&entries).all(take) {
-            if let Some(books) = profile::BOOKS.acquire() {
-                books.keep_for_fork();
-            }
-            return entries.keep_for_fork();
-        }
-        release(&entries);
-        drop(entries);
-        std::thread::sleep(std::time::Duration::from_micros(200));
-    }
-}
-
-fn release(entries: &[Entry]) {
-    forking(entries).filter_map(Region::lock).for_each(|lock| lock.release_after_fork());
-    profile::BOOKS.release_after_fork();
-    lock::end_fork();
-}
-
-extern "C" fn after_fork() {
-    if let Some(entries) = REGISTRY.acquire() {
-        release(&entries);
-    }
-    REGISTRY.release_after_fork();
-}
-
-extern "C" fn watch_forks() {
-    // SAFETY: the handlers are removed if the library is unloaded.
-    unsafe { libc::pthread_atfork(Some(before_fork), Some(after_fork), Some(after_fork)) };
-}
-
-#[used]
-#[unsafe(link_section = ".init_array")]
-static AT_LOAD: extern "C" fn() = watch_forks;
