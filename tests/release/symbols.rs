@@ -20,7 +20,7 @@ const INTERFACES: [(&[&str], &[&str]); 5] = [
 
 /// What the C library's headers declare for `libvmalloc_malloc`.
 const MALLOC_FAMILY: &str = "aligned_alloc calloc free malloc malloc_trim malloc_usable_size memalign \
-                             posix_memalign pvalloc realloc reallocarray valloc";
+                             mlockall posix_memalign pvalloc realloc reallocarray valloc";
 
 fn exported(library: &Path) -> BTreeSet<String> {
     let scope = if library.extension().is_some_and(|extension| extension == "a") { "-g" } else { "-D" };

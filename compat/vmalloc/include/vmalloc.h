@@ -156,9 +156,6 @@ int vmwalk();
 /* In libvmalloc_malloc, beside malloc and the rest of the standard family. */
 int cfree(Void_t *addr);
 int setregmax(int regmax);
-#ifndef __cplusplus /* where <sys/mman.h> adds an exception specification */
-int mlockall(int flags); /* leaves out the address space that malloc has only reserved */
-#endif
 
 /* For the macros of this file and for libvmalloc_malloc. */
 size_t _vm_array_size(size_t n, size_t each, size_t extra);
