@@ -5,7 +5,7 @@
 //! of a request, and a request never holds more than it needs. So requests that fit together all
 //! succeed, however they interleave and whoever is stopped.
 //!
-//! The counters guard no other memory. They are SeqCst so that two passes over the shards can tell
+//! The counters guard no other memory. They are SeqCst so that two passes over the shards can bound
 //! the state at one moment.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -96,32 +96,37 @@ impl Quota {
         }
     }
 
-    /// One pass over the shards: no less than the bytes that each held, and the sum of their gifts.
-    fn scan(&self) -> (u64, u64) {
-        self.shards().iter().fold((0, 0), |(bytes, all_gifts), shard| {
-            let taken = shard.taken.load(SeqCst);
-            let gifts = shard.gifts();
-            (bytes.saturating_add(gifts.wrapping_sub(taken)), all_gifts.wrapping_add(gifts))
-        })
+    fn total(&self, counter: impl Fn(&Shard) -> u64) -> u64 {
+        self.shards().iter().map(counter).fold(0, u64::wrapping_add)
+    }
+
+    fn total_taken(&self) -> u64 {
+        self.total(|shard| shard.taken.load(SeqCst))
     }
 
     /// The bytes left: exact while nobody allocates or frees.
     pub fn available(&self) -> u64 {
-        self.scan().0
+        let taken = self.total_taken();
+        self.total(Shard::gifts).wrapping_sub(taken)
     }
 
-    /// False only if, at some moment during the call, fewer than `bytes` were left.
-    fn may_have(&self, bytes: u64) -> bool {
-        let mut seen = self.scan();
-        while seen.0 < bytes {
-            // Between gifts the shards only fall, so they hold no more than was seen.
-            let gifts = seen.1;
-            seen = self.scan();
-            if seen.1 == gifts {
+    /// Whether `bytes` were left, at some moment during the call.
+    ///
+    /// For the moment between two passes, the earlier pass reads too little and the later one too
+    /// much. It takes another round only if others allocated or freed meanwhile.
+    fn has(&self, bytes: u64) -> bool {
+        let mut taken = self.total_taken();
+        loop {
+            let gifts = self.total(Shard::gifts);
+            let is_enough = |taken| gifts.wrapping_sub(taken).cast_signed() >= bytes.cast_signed();
+            if !is_enough(taken) {
                 return false;
             }
+            taken = self.total_taken();
+            if is_enough(taken) {
+                return true;
+            }
         }
-        true
     }
 
     /// Takes `bytes`, which is not 0, or nothing.
@@ -137,7 +142,7 @@ impl Quota {
             return true;
         }
         // Looking first keeps a hopeless request from hiding bytes from one that fits.
-        while self.may_have(bytes) {
+        while self.has(bytes) {
             let mut held = 0;
             for (number, shard) in self.shards().iter().enumerate() {
                 held += shard.take(|there| there.min(bytes - held));
