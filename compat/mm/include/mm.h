@@ -21,8 +21,9 @@ typedef enum { MM_LOCK_RD = 0, MM_LOCK_RW = 1 } mm_lock_mode;
 
 /* Pools. */
 
-/* `size` is raised to 8192 and capped at mm_maxsize(), which 0 also means. `file` is never touched,
- * but unless it is NULL its directory must exist. */
+/* `size` is raised to 8192 and capped at mm_maxsize(), which 0 also means. That largest pool is
+ * smaller where limits require it. `file` is never touched, but unless it is NULL its directory
+ * must exist. */
 MM *mm_create(size_t size, const char *file);
 /* Ends this process's use of the pool. Its memory goes with the last user. */
 void mm_destroy(MM *mm);

@@ -6,6 +6,7 @@
 use std::ffi::CStr;
 use std::ptr::NonNull;
 
+use rustix::process::{Resource, getrlimit};
 use shm_alloc::{Error, Heap, Offset, Options};
 
 use crate::area::{Area, MAX_SIZE};
@@ -14,6 +15,8 @@ use crate::lock::Lock;
 use crate::quota::Quota;
 
 const MIN_SIZE: usize = 8192;
+/// What programs expect of the largest pool.
+const ORIGINAL_MAX_SIZE: usize = 64 << 20;
 
 /// How many times larger than the quota the heap is. A block takes less than twice its cost, and
 /// the heap cuts new room for a size only when that size has none free. So each of the at most 31
@@ -21,6 +24,8 @@ const MIN_SIZE: usize = 8192;
 const ROOM: usize = 64;
 /// Room for every thread's partly used spans, and enough seats for a server's processes.
 const SLACK: usize = 256 << 20;
+/// Room for a span of each size.
+const LEAST_SLACK: usize = 2 << 20;
 
 /// What precedes the caller's bytes in a block.
 #[derive(Clone, Copy)]
@@ -42,13 +47,35 @@ pub struct Pool {
     readable: u64,
 }
 
+/// The addresses that a heap takes unasked. Under a limit, the rest is for the program.
+fn share_of_addresses() -> usize {
+    getrlimit(Resource::As).current.map_or(usize::MAX, |limit| limit as usize / 16)
+}
+
+/// Whether a smaller heap might do. Valgrind refuses a long mapping with `EINVAL`.
+fn is_too_large(code: i32) -> bool {
+    matches!(code, libc::ENOMEM | libc::EFBIG | libc::EINVAL)
+}
+
 /// Where address space is limited, settles for less room, down to twice the quota.
-fn roomy_heap(size: usize) -> Result<Heap, Failure> {
-    let mut capacity = (size * ROOM + SLACK).min(MAX_SIZE * ROOM);
+fn roomy_heap(size: usize) -> Result<Heap, i32> {
+    let share = share_of_addresses().max(4 * size + LEAST_SLACK);
+    let mut capacity = (size * ROOM + SLACK).min(MAX_SIZE * ROOM).min(share);
     loop {
         match Options::new().size(capacity as u64).anonymous().map_err(|error| error.errno()) {
-            Err(libc::ENOMEM | libc::EFBIG) if capacity / 2 >= 2 * size + (2 << 20) => capacity /= 2,
-            result => return result.map_err(|code| Failure::system(ALLOC, "cannot create the pool", code)),
+            Err(code) if is_too_large(code) && capacity / 2 >= 2 * size + LEAST_SLACK => capacity /= 2,
+            result => return result,
+        }
+    }
+}
+
+/// The size and the heap of a pool that is to be as large as limits allow.
+fn largest_heap() -> Result<(usize, Heap), i32> {
+    let mut size = (share_of_addresses() / 4).clamp(ORIGINAL_MAX_SIZE, MAX_SIZE);
+    loop {
+        match roomy_heap(size) {
+            Err(code) if is_too_large(code) && size / 2 >= MIN_SIZE => size /= 2,
+            result => return result.map(|heap| (size, heap)),
         }
     }
 }
@@ -64,11 +91,13 @@ fn refusal(error: Error) -> Failure {
 
 impl Pool {
     pub fn new(size: usize, file: Option<&CStr>) -> Result<Self, Failure> {
-        let size = if size == 0 { MAX_SIZE } else { size.clamp(MIN_SIZE, MAX_SIZE) };
         let area = Area::new(size_of::<Quota>(), file)?;
+        let sized = (1..MAX_SIZE).contains(&size).then_some(size.max(MIN_SIZE));
+        let (size, heap) = sized
+            .map_or_else(largest_heap, |size| Ok((size, roomy_heap(size)?)))
+            .map_err(|code| Failure::system(ALLOC, "cannot create the pool", code))?;
         // SAFETY: the memory is new, and has a quota's size and alignment.
         unsafe { area.memory().cast::<Quota>().write(Quota::new(size as u64)) };
-        let heap = roomy_heap(size)?;
         let readable = heap.offset_of(heap.mapping().as_ptr().wrapping_byte_add(heap.mapping().len())).get();
         Ok(Self { heap, area, size, readable })
     }

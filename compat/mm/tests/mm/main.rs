@@ -64,6 +64,16 @@ fn a_request_that_fits_succeeds() {
 }
 
 #[test]
+fn the_largest_pool_adapts_to_a_limit_and_to_valgrind() {
+    let program = Program::build(source("pools"), &["mm"], &[]);
+    run(program.command().arg("shared_address_space"));
+    if Command::new("valgrind").arg("--version").output().is_err() {
+        return skip("valgrind is not installed");
+    }
+    run(Command::new("valgrind").args(["-q", "--tool=none"]).arg(program.path()).arg("largest"));
+}
+
+#[test]
 fn the_quota_is_exact_under_races() {
     play(&["exact_fit", "never_overdrawn"], &[]);
 }

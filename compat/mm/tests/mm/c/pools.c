@@ -68,6 +68,20 @@ static void little_address_space(void) {
     CHECK_FAILS(!mm_create(GIB, NULL) && strstr(mm_error(), "cannot create the pool"), ENOMEM);
 }
 
+static void largest(void) {
+    MM *pool = mm_create(0, NULL);
+    CHECK(pool && mm_available(pool) >= 64 * MIB && mm_malloc(pool, 63 * MIB));
+}
+
+/* Pools leave addresses for each other and for the program. */
+static void shared_address_space(void) {
+    CHECK(setrlimit(RLIMIT_AS, &(struct rlimit){2 * GIB, 2 * GIB}) == 0);
+    largest();
+    for (int i = 0; i < 4; i++) CHECK(mm_malloc(mm_create(8 * MIB, NULL), 7 * MIB));
+    void *volatile own = malloc(500 * MIB);
+    CHECK(own);
+}
+
 static void ignore(int signal) { (void)signal; }
 
 /* The pool is exactly the sum of what the processes hold at most, and signals interrupt them. */
@@ -149,5 +163,6 @@ int main(int argc, char **argv) {
     CHECK(argc == 2);
     SCENE(bad_input), SCENE(fragmentation), SCENE(large), SCENE(little_address_space), SCENE(exact_fit);
     SCENE(never_overdrawn), SCENE(kills), SCENE(dropped_privileges), SCENE(nothing_left);
+    SCENE(largest), SCENE(shared_address_space);
     return 2;
 }
