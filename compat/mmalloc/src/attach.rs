@@ -50,6 +50,9 @@ fn placed_at(base: usize, limit: usize) -> Result<Options, i32> {
 
 /// The address in a file that has the length of a full region. No other file is opened, since
 /// closing one would drop the program's locks on it.
+///
+/// Attaching would tell the address too. But it fails for a region that is still being created or
+/// that `RLIMIT_AS` has no room for, and it takes memory for the metadata of a copy on tmpfs.
 fn address_in(entry: &DirEntry) -> Option<usize> {
     let about = fs::metadata(entry.path()).ok()?;
     (about.is_file() && (FULL..=extent(FULL)).contains(&(about.len() as usize))).then_some(())?;

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use shm_alloc_compat::errno;
 
 use crate::region::{Handler, Region, Stats, page_size};
+use crate::turn::Turn;
 use crate::{attach, registry, trace};
 
 type Descriptor = *mut c_void;
@@ -57,7 +58,7 @@ pub unsafe extern "C" fn mmalloc_detach(md: Descriptor) -> Descriptor {
 
 #[unsafe(no_mangle)]
 pub extern "C" fn mmalloc_findbase(size: usize) -> *mut c_void {
-    let _turn = registry::turn();
+    let _turn = Turn::take();
     let base = attach::find_base(size).ok_or(libc::ENOMEM);
     noted(&NULL_ERRNO, base).map_or(null_mut(), std::ptr::with_exposed_provenance_mut)
 }

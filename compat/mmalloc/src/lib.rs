@@ -11,3 +11,4 @@ mod frame;
 mod region;
 mod registry;
 mod trace;
+mod turn;

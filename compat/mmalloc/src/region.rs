@@ -11,6 +11,9 @@ use crate::frame::Frame;
 
 const ROOT: &str = "mmalloc";
 
+/// Freeing a block with this much room trims the region. Filling such a block takes far longer.
+const HUGE: u64 = 32 << 20;
+
 /// Something has been allocated.
 const USED: u32 = 1;
 /// New blocks get guards.
@@ -184,7 +187,12 @@ impl Region {
             frame.erase();
         }
         // SAFETY: by this function's contract.
-        unsafe { self.heap.free(found.block) }.map_err(code)
+        unsafe { self.heap.free(found.block) }.map_err(code)?;
+        if found.size as u64 > HUGE / 2 {
+            // If it fails, the space merely stays for later blocks.
+            let _ = self.heap.trim();
+        }
+        Ok(())
     }
 
     /// The offset of `pointer`, if the heap alone can judge it.
@@ -200,7 +208,8 @@ impl Region {
     pub unsafe fn free(&self, pointer: NonNull<u8>) -> Result<(), i32> {
         // SAFETY: by this function's contract.
         unsafe {
-            match self.plain(pointer) {
+            // A block starts at a multiple of its room.
+            match self.plain(pointer).filter(|block| !block.get().is_multiple_of(HUGE)) {
                 Some(block) => self.heap.free(block).map_err(code),
                 None => self.release(self.examine(pointer)?),
             }

@@ -6,12 +6,12 @@ use std::ffi::c_void;
 use std::ptr::null_mut;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicUsize};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use shm_alloc::Heap;
 
 use crate::attach;
 use crate::region::Region;
+use crate::turn::Turn;
 
 /// More full regions than the address space holds.
 const MOST_REGIONS: usize = 1024;
@@ -29,12 +29,6 @@ static USED: AtomicUsize = AtomicUsize::new(0);
 /// The region of the null descriptor, once it has been used.
 static DEFAULT: AtomicPtr<Region> = AtomicPtr::new(null_mut());
 
-/// Held to attach, to detach and to look for an address, since looking occupies it for a moment.
-pub fn turn() -> MutexGuard<'static, ()> {
-    static TURN: Mutex<()> = Mutex::new(());
-    TURN.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 #[inline(always)]
 fn entry_of(descriptor: *mut c_void) -> Option<&'static Entry> {
     ENTRIES.iter().take(USED.load(Relaxed)).find(|entry| entry.descriptor.load(Acquire) == descriptor)
@@ -42,7 +36,7 @@ fn entry_of(descriptor: *mut c_void) -> Option<&'static Entry> {
 
 /// Enters the heap that `open` gives, and returns its descriptor.
 pub fn insert(open: impl FnOnce() -> Result<Heap, i32>) -> Result<*mut c_void, i32> {
-    let _turn = turn();
+    let _turn = Turn::take();
     let index =
         ENTRIES.iter().position(|entry| entry.descriptor.load(Relaxed).is_null()).ok_or(libc::EMFILE)?;
     let region = Box::new(Region::new(open()?)?);
@@ -59,7 +53,7 @@ pub fn insert(open: impl FnOnce() -> Result<Heap, i32>) -> Result<*mut c_void, i
 /// Nothing in this process uses the region any more.
 pub unsafe fn remove(descriptor: *mut c_void) -> Result<(), i32> {
     if !descriptor.is_null() {
-        let _turn = turn();
+        let _turn = Turn::take();
         let entry = entry_of(descriptor).ok_or(libc::EINVAL)?;
         entry.descriptor.store(null_mut(), Relaxed);
         // SAFETY: `insert` boxed it, and the turn makes this the only removal.

@@ -30,13 +30,13 @@ fn bad_input_and_occupied_addresses_damage_nothing() {
 }
 
 #[test]
-fn a_region_grows_past_64_gib_or_up_to_its_limits() {
-    play(&["growth", "limits"]);
+fn a_region_grows_past_64_gib_or_up_to_its_limits_and_shrinks() {
+    play(&["growth", "shrinking", "limits"]);
 }
 
 #[test]
 fn threads_and_processes_share_a_region() {
-    play(&["crowd"]);
+    play(&["crowd", "fork_while_attaching"]);
 }
 
 #[test]

@@ -144,6 +144,16 @@ static void growth(void) {
     CHECK(count == 65);
 }
 
+static void shrinking(void) {
+    void *regions[] = {NULL, mmalloc_attach(file("region"), NULL)};
+    for (int i = 0; i < 2; i++) {
+        char *kept = memset(mmalloc(regions[i], MIB), 1, MIB), *block = memset(mvalloc(regions[i], 17 * MIB), 1, 17 * MIB);
+        unsigned char resident;
+        mfree(regions[i], block);
+        CHECK(mincore(block + MIB, 1, &resident) == 0 && !(resident & 1) && is_filled(kept, 1, MIB));
+    }
+}
+
 static void limits(void) {
     CHECK(setrlimit(RLIMIT_FSIZE, &(struct rlimit){64 * MIB, 64 * MIB}) == 0);
     CHECK(setrlimit(RLIMIT_AS, &(struct rlimit){4 * GIB, 4 * GIB}) == 0);
@@ -184,6 +194,17 @@ static void crowd(void) {
     CHECK(mmstats(md).chunks_used == 0 && mmstats(NULL).chunks_used == 0);
 }
 
+static void *attach_forever(void *unused) {
+    for (;;) mmalloc_detach(mmalloc_attach(-1, NULL));
+    return unused;
+}
+
+static void fork_while_attaching(void) {
+    pthread_t thread;
+    CHECK(pthread_create(&thread, NULL, attach_forever, NULL) == 0);
+    for (int i = 0; i < 30; i++) CHECK(status_of(IN_CHILD(alarm(20); CHECK(mmalloc_attach(-1, NULL)))) == 0);
+}
+
 static void trace(void) {
     CHECK(mmtrace() == 1 && setenv("MALLOC_TRACE", "log", 1) == 0 && mmtrace() == 1);
     void *old = mmalloc(NULL, 16), *new = mrealloc(NULL, old, 256);
@@ -196,6 +217,6 @@ static void trace(void) {
 int main(int argc, char **argv) {
     CHECK(argc == 2);
     SCENE(every_kind), SCENE(addresses), SCENE(bad_input), SCENE(guards), SCENE(growth), SCENE(limits);
-    SCENE(crowd), SCENE(trace);
+    SCENE(shrinking), SCENE(crowd), SCENE(fork_while_attaching), SCENE(trace);
     return 2;
 }
