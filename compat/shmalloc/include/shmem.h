@@ -11,6 +11,10 @@
 #include <stddef.h>
 #include <stdint.h>
 
+/* Some types are long long, which C89 and C++98 have as an extension. */
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wlong-long"
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -278,5 +282,7 @@ SHMALLOC_INTEGERS_(SHMALLOC_INTEGER_OVERLOADS_, _)
 #define shmem_swap shmem_long_swap
 
 #endif
+
+#pragma GCC diagnostic pop
 
 #endif

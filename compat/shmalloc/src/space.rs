@@ -17,7 +17,7 @@ use crate::meeting::{Call, Meeting, TABLE_END};
 const ROOMINESS: usize = 8;
 /// From enough for large alignments in a small heap, to the core's largest heap.
 const SPANS: Range<usize> = 256 << 20..1 << 40;
-/// Addresses to try for the heap.
+/// Neighbouring addresses to try for the heap.
 const ATTEMPTS: usize = 64;
 
 pub struct Space {
@@ -138,7 +138,9 @@ fn map_alike(meeting: &Meeting, file: &JobFile, range: Range<usize>) -> io::Resu
     // Halfway up to the stack lies far from executables and from what the kernel places.
     let middle = meeting.highest((&raw const len).addr() / 2) / len;
     let mut error = io::Error::other("no address is vacant on all PEs");
-    for slot in (1..=middle).rev().take(ATTEMPTS) {
+    // ThreadSanitizer keeps all of that for itself, and leaves the lowest addresses.
+    let lower = (1..=middle.max(1).ilog2()).map(|halvings| middle >> halvings);
+    for slot in (1..=middle).rev().take(ATTEMPTS).chain(lower) {
         let mapped = file.map(range.clone(), Some(slot * len));
         match (meeting.all(mapped.is_ok()), mapped) {
             (true, mapped) => return mapped,

@@ -21,7 +21,16 @@ fn every_form_reaches_the_heap_and_globals_in_c_and_cpp() {
 fn the_header_suits_old_dialects() {
     for (language, standard) in [("c", "-std=c89"), ("c", "-std=c99"), ("c++", "-std=c++98")] {
         let mut compiler = Command::new("cc");
-        compiler.args(["-Wall", "-Wextra", "-Werror", "-fsyntax-only", "-x", language, standard]);
+        compiler.args([
+            "-Wall",
+            "-Wextra",
+            "-pedantic",
+            "-Werror",
+            "-fsyntax-only",
+            "-x",
+            language,
+            standard,
+        ]);
         run(compiler.arg(installed("shmalloc").join("include/mpp/shmem.h")));
     }
 }

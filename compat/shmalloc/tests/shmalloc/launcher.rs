@@ -42,6 +42,11 @@ fn a_pe_that_dies_or_leaves_ends_the_job_and_is_named() {
 }
 
 #[test]
+fn a_signal_handler_may_end_a_wait_just_after_a_pe_has_left() {
+    assert_eq!(run(&mut job(4, &program(), &["return", "timer"])).matches("done").count(), 3);
+}
+
+#[test]
 fn pes_that_ignore_the_end_are_killed() {
     let (program, start) = (program(), Instant::now());
     assert_eq!(outcome(&mut job(4, &program, &["fail", "stubborn"])).0, Some(7));

@@ -45,7 +45,8 @@ int main(int argc, char **argv) {
     }
     if (IS(2, "barrier")) shmem_barrier_all();
     if (IS(2, "shmalloc")) shmalloc(8);
-    if (IS(2, "flag") || IS(2, "family")) shmem_long_wait(&flag, 0);
+    if (IS(2, "timer")) signal(SIGALRM, on_signal), ualarm(50000, 0);
+    if (IS(2, "flag") || IS(2, "family") || IS(2, "timer")) shmem_long_wait(&flag, 0);
     if (IS(2, "stubborn")) sleep(100);
     if (IS(1, "late")) {
         shmem_finalize();

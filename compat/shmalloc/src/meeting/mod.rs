@@ -8,16 +8,18 @@
 //! Seats and the verdict are Relaxed. A seat is written before its PE's AcqRel arrival and read
 //! after the last one; the verdict is written before the bell rings and read before the next arrival.
 
+mod call;
+mod wait;
+
 use std::io;
-use std::sync::atomic::Ordering::{AcqRel, Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
-use std::time::Duration;
 
 use shm_alloc_job::{BOARD_BYTES, Cause, Ending, Job, MAX_PES, Rings, Stage};
 
 use crate::failure::quit;
 use crate::file::JobFile;
-use crate::machine;
+pub use call::Call;
 
 /// Where the table ends in the file.
 pub const TABLE_END: usize = BOARD_BYTES + size_of::<Table>().next_multiple_of(BOARD_BYTES);
@@ -28,46 +30,6 @@ const SPINS: u32 = 2000;
 /// spinning was in vain, a PE tries it only at every [`RETRY`]th.
 const PATIENCE: u32 = 4;
 const RETRY: u32 = 128;
-
-/// What a PE comes to a meeting for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Call {
-    Barrier,
-    Leave,
-    /// A further meeting inside a call on which all have agreed.
-    Step,
-    Start {
-        size: usize,
-        globals: usize,
-    },
-    Allocate {
-        size: usize,
-        align: usize,
-        zeroed: bool,
-    },
-    Resize {
-        offset: usize,
-        size: usize,
-    },
-    Free {
-        offset: usize,
-    },
-}
-
-impl Call {
-    fn words(self) -> [u64; 3] {
-        let words = match self {
-            Self::Barrier => [0, 0, 0],
-            Self::Leave => [1, 0, 0],
-            Self::Step => [2, 0, 0],
-            Self::Start { size, globals } => [3, size, globals],
-            Self::Allocate { size, align, zeroed } => [4 + usize::from(zeroed), size, align],
-            Self::Resize { offset, size } => [6, offset, size],
-            Self::Free { offset } => [7, offset, 0],
-        };
-        words.map(|word| word as u64)
-    }
-}
 
 /// The PEs made different calls.
 pub struct Mismatch;
@@ -258,46 +220,5 @@ impl Meeting {
     fn blame_leaver(&self, skips: u64) -> bool {
         let leaves = |seat: &Seat| seat.call() == Call::Leave.words() && seat.skips.load(Relaxed) <= skips;
         self.seats().position(leaves).map(|pe| self.job.end(Ending { pe, cause: Cause::Left })).is_some()
-    }
-
-    fn new_epoch(&self) {
-        let _ = self.table.stalls.fetch_update(SeqCst, SeqCst, |stalls| Some((stalls | 0xffff) + 1));
-    }
-
-    /// Waits until another PE makes `done` true. If some PE has left and all the rest wait like
-    /// this, nobody ever will, and that ends the job.
-    pub fn wait_until(&self, done: impl Fn() -> bool) {
-        const YIELDS: u32 = 200;
-        const LONGEST_NAP: Duration = Duration::from_millis(1);
-        for attempt in 0..self.spins + YIELDS {
-            if done() {
-                return;
-            }
-            if attempt < self.spins { std::hint::spin_loop() } else { std::thread::yield_now() }
-        }
-        self.new_epoch();
-        let (mut nap, mut counted) = (Duration::from_micros(10), None);
-        loop {
-            let stalls = self.table.stalls.load(SeqCst);
-            if done() {
-                return self.new_epoch();
-            } else if self.job.ending().is_some() {
-                quit();
-            }
-            let leaving = Arrivals(self.table.arrivals.load(SeqCst)).count(Arrivals::LEAVING);
-            // Another thread of this PE could still write.
-            if leaving > 0 && counted != Some(stalls >> 16) && !machine::has_other_threads() {
-                if self.table.stalls.compare_exchange(stalls, stalls + 1, SeqCst, SeqCst).is_ok() {
-                    counted = Some(stalls >> 16);
-                }
-            } else if leaving > 0
-                && usize::from(stalls as u16) + leaving == self.job.pes()
-                && self.table.stalls.load(SeqCst) == stalls
-            {
-                self.blame_leaver(u64::MAX);
-            }
-            std::thread::sleep(nap);
-            nap = LONGEST_NAP.min(nap * 2);
-        }
     }
 }
