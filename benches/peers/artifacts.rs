@@ -59,6 +59,13 @@ pub fn our_library() -> Result<PathBuf> {
     Ok(Path::new(ROOT).join(library))
 }
 
+/// Where the compiler finds `name`. The loader would search cargo's folders first, and take our
+/// `libmm.so` for the original.
+pub fn system_library(name: &str) -> Result<PathBuf> {
+    let path = PathBuf::from(output(Command::new("cc").arg(format!("-print-file-name={name}")))?);
+    if path.is_absolute() { Ok(path) } else { Err(format!("there is no {name}").into()) }
+}
+
 /// Compiles a file of `native/`.
 pub fn shared_object(compiler: &str, name: &str) -> Result<PathBuf> {
     const FLAGS: &str = "-O2 -DNDEBUG -Wall -Wextra -Werror -shared -fPIC -pthread \

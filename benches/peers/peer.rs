@@ -72,7 +72,7 @@ impl Peer {
             Self::Mimalloc => "libmimalloc.so".into(),
             Self::Glibc => "libc.so.6".into(),
             Self::Boost => artifacts::shared_object("g++", "boost_heap.cpp")?,
-            Self::Mm => "libmm.so".into(),
+            Self::Mm => artifacts::system_library("libmm.so")?,
             Self::Rts | Self::Driver => return Ok(None),
         }))
     }
