@@ -117,7 +117,7 @@ impl Region {
     }
 
     /// A function that asks the processor for a cache line, by its distance from `start`, because it
-    /// is about to be written. Any distance will do: a prefetch has no other effect and never faults.
+    /// is about to be used. Any distance will do: a prefetch has no other effect and never faults.
     #[inline(always)]
     pub fn prefetcher(&self, start: u64) -> impl Fn(u64) {
         let start = self.start.to_bits().wrapping_add(start);

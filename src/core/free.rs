@@ -1,5 +1,8 @@
 //! Freeing: into the thread's seat if possible, else into a span or the tree.
 
+use super::bin::Bin;
+use super::layout::LINE;
+use super::seat::Seat;
 use super::span::Home;
 use super::unit::{Live, Unit};
 use super::{Caller, Core, Error, Platform};
@@ -24,13 +27,7 @@ impl<P: Platform> Core<P> {
             match seat.map(|seat| (seat, self.bin(seat, order))).filter(|(_, bin)| bin.limit() > 0) {
                 Some((seat, bin)) => {
                     if bin.len() == bin.limit() {
-                        // A large block goes back singly: a batch of them saves no update.
-                        self.spill(
-                            self.home(Some(seat)),
-                            bin,
-                            order,
-                            if order < UNIT_ORDER { bin.limit() / 2 } else { bin.limit() - 1 },
-                        );
+                        self.make_room(seat, bin, order);
                     }
                     bin.push(offset, mark);
                 }
@@ -41,6 +38,27 @@ impl<P: Platform> Core<P> {
                 }
             }
         });
+    }
+
+    /// Spills the top of a full bin.
+    fn make_room(&self, seat: Seat, bin: Bin, order: u32) {
+        let top = bin.limit() - 1;
+        // A large block goes back singly: a batch of them saves no update.
+        let keep = if order < UNIT_ORDER { bin.limit() / 2 } else { top };
+        // Relaxed: as everything in a bin.
+        let [first, last] = [keep, top].map(|slot| bin.slot(slot).load(Relaxed));
+        self.spill(self.home(Some(seat)), bin, order, keep);
+
+        // A caller that frees neighbours in order is likely to go on, and to read each block first.
+        // So prefetch as many again, up to the end of the span, past the one that it is freeing.
+        let length = u64::from(top - keep) << order;
+        if last.wrapping_sub(first) == length {
+            let next = last.wrapping_add(2 << order);
+            let end = next.wrapping_add(length).min(last | ((1 << UNIT_ORDER) - 1));
+            (next..end)
+                .step_by(LINE.max(1 << order) as usize)
+                .for_each(self.region.prefetcher(self.layout.data));
+        }
     }
 
     /// Returns unmarked blocks to their spans or to the tree.
