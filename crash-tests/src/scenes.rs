@@ -108,6 +108,10 @@ pub const SCENES: &[Scene] = &[
         warm(victim);
         run(|victim| free_all(allocate_all(victim, &[16, 32, UNIT]))(victim))
     }),
+    scene("fast paths of owned blocks", |victim, _| {
+        victim.free(victim.allocate_owned(16));
+        run(|victim| free_all(vec![victim.allocate_owned(16), victim.allocate_owned(16)])(victim))
+    }),
     scene("split two levels", |_, other| {
         allocate_all(other, &[UNIT, 2 * UNIT, 4 * UNIT, 8 * UNIT]);
         run(|victim| victim.allocate(UNIT))

@@ -95,19 +95,22 @@ impl Bin {
         (below(slots.start)..below(slots.end)).map(move |index| unsafe { self.word(index + 1) }.load(Relaxed))
     }
 
+    /// Pops the newest block, if `accept` returns something for it.
+    ///
     /// # Safety
     /// The caller's thread took this seat, which set the top of every bin with room, and is in it.
     /// The floor of a bin without room is `u64::MAX`.
     #[inline(always)]
-    pub unsafe fn pop(&self) -> Option<u64> {
+    pub unsafe fn pop<T>(&self, accept: impl FnOnce(u64) -> Option<T>) -> Option<(u64, T)> {
         let top = self.top().load(Relaxed);
         if top <= self.floor {
             return None;
         }
         // SAFETY: since the seat was taken, nothing has moved the top past the ceiling.
         let offset = unsafe { self.word(top) }.load(Relaxed);
+        let accepted = accept(offset)?;
         self.top().store(top - 1, Relaxed);
-        Some(offset)
+        Some((offset, accepted))
     }
 
     /// `pop` with every bound tested.

@@ -124,7 +124,8 @@ impl<P: Platform> Core<P> {
 
     /// The live block that contains `offset`.
     pub fn block_at(&self, offset: u64) -> Result<Block, Error> {
-        self.block_around(offset).map(|live| self.describe(live)).ok_or(Error::NotAllocated)
+        let live = self.small_block(offset).or_else(|| self.block_around(offset));
+        live.map(|live| self.describe(live)).ok_or(Error::NotAllocated)
     }
 
     fn area_at(&self, unit: Unit) -> Area {

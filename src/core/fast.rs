@@ -9,7 +9,7 @@ use super::bin::{Bin, floor_of};
 use super::geometry::MIN_ORDER;
 use super::layout::{LINE_ORDER, Layout};
 use super::seat::Seat;
-use super::unit::HEADER;
+use super::unit::{HEADER, Live};
 use super::{Core, Platform};
 use crate::shape::{self, UNIT_ORDER};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
@@ -94,6 +94,7 @@ impl<P: Platform> Core<P> {
     }
 
     /// The mark of the block of `order` at `offset`.
+    #[inline]
     pub(super) fn mark(&self, offset: u64, order: u32) -> &AtomicU8 {
         let last = (u64::from(self.layout.units.end) << UNIT_ORDER) - 1;
         // SAFETY: bounded here, against a damaged file.
@@ -107,10 +108,10 @@ impl<P: Platform> Core<P> {
         unsafe { Bin::new(seat.place(), order, self.classes.floors[order], self.classes.ceilings[order]) }
     }
 
-    /// Lets `free_cached` accept the offsets that the frontier has passed.
+    /// Lets `known_order` accept the offsets that the frontier has passed.
     pub(super) fn learn_frontier(&self) {
         let units = self.reached().len() as u64;
-        // Release: passes on what `reached` acquired to `free_cached`.
+        // Release: passes on what `reached` acquired to `known_order`.
         if self.classes.known.load(Relaxed) < units {
             self.classes.known.store(units, Release);
         }
@@ -119,6 +120,18 @@ impl<P: Platform> Core<P> {
     /// A small block from the calling thread's seat.
     #[inline(always)]
     pub fn allocate_cached(&self, seat: Seat, size: u64) -> Option<u64> {
+        self.pop_cached(seat, size, |_, order| Some(order as u8))
+    }
+
+    /// Pops a small block and gives it the mark that `prepare` returns for its offset and order.
+    /// For `None`, the block stays cached.
+    #[inline(always)]
+    pub(super) fn pop_cached(
+        &self,
+        seat: Seat,
+        size: u64,
+        prepare: impl FnOnce(u64, u32) -> Option<u8>,
+    ) -> Option<u64> {
         let classes = &self.classes;
         // SAFETY: the mask is at least 15, so the value is not 0.
         let last = unsafe { std::num::NonZeroU64::new_unchecked(size.wrapping_sub(1) | classes.min_mask) };
@@ -127,43 +140,65 @@ impl<P: Platform> Core<P> {
             return None;
         }
         // SAFETY: the order is at most 64, `pop` needs no ceiling, and this thread is in its seat.
-        let offset = unsafe { Bin::new(seat.place(), order, classes.small_floors[order], 0).pop() };
-        if let Some(offset) = offset {
+        let bin = unsafe { Bin::new(seat.place(), order, classes.small_floors[order], 0) };
+        // SAFETY: as above.
+        let popped = unsafe { bin.pop(|offset| prepare(offset, order as u32)) };
+        if let Some((offset, mark)) = popped {
             // SAFETY: only blocks enter the bin of a seat that is in use.
-            // Release: keeps the mark after the pop, so a kill never leaves a live block cached.
-            unsafe { self.mark_unchecked(offset, order) }.store(order as u8, Release);
+            // Release: keeps the mark after the pop, so a kill never leaves a live block cached,
+            // and publishes what `prepare` wrote to `live`.
+            unsafe { self.mark_unchecked(offset, order) }.store(mark, Release);
         }
         self.exit(seat);
-        offset
+        popped.map(|(offset, _)| offset)
+    }
+
+    /// The order in the header of the unit of `offset`, if that is known to be below the frontier.
+    #[inline(always)]
+    fn known_order(&self, offset: u64) -> Option<usize> {
+        let classes = &self.classes;
+        let unit = offset.wrapping_sub(classes.first) >> UNIT_ORDER;
+        // Acquire: pairs with `learn_frontier`.
+        if unit >= classes.known.load(Acquire) {
+            return None;
+        }
+        // SAFETY: a unit below the frontier has a descriptor.
+        // Acquire: as in `load_header`. The order of a live block's unit cannot change.
+        let header = unsafe { classes.descriptors.u64((unit << LINE_ORDER) + HEADER) }.load(Acquire);
+        Some(index(header as usize % 64))
+    }
+
+    /// The live block that contains `offset`, if it is small and its unit is known.
+    #[inline(always)]
+    pub(super) fn small_block(&self, offset: u64) -> Option<Live> {
+        let order = self.known_order(offset).filter(|&order| self.classes.small_floors[order] != u64::MAX)?;
+        self.live(offset & !self.classes.masks[order], order as u32)
     }
 
     /// Puts a plain live block into the calling thread's seat. False for a full bin, and for any
     /// other offset.
     #[inline(always)]
     pub fn free_cached(&self, seat: Seat, offset: u64) -> bool {
-        let classes = &self.classes;
-        let unit = offset.wrapping_sub(classes.first) >> UNIT_ORDER;
-        // Acquire: pairs with `learn_frontier`.
-        if unit >= classes.known.load(Acquire) {
-            return false;
-        }
-        // SAFETY: a unit below the frontier has a descriptor.
-        // Acquire: as in `load_header`. The order of a live block's unit cannot change.
-        let order = index(
-            unsafe { classes.descriptors.u64((unit << LINE_ORDER) + HEADER) }.load(Acquire) as usize % 64,
-        );
-        if offset & classes.masks[order] != 0 {
+        let Some(order) = self.known_order(offset) else { return false };
+        if offset & self.classes.masks[order] != 0 {
             return false;
         }
         // SAFETY: the offset is below the frontier.
         let mark = unsafe { self.mark_unchecked(offset, order) };
         // Relaxed: the caller ordered the allocation before this call. A free unit passes this
         // test with order 0, but that order's bin has no room.
-        if mark.load(Relaxed) != order as u8 || !self.enter(seat) {
+        mark.load(Relaxed) == order as u8 && self.push_cached(seat, offset, order, mark)
+    }
+
+    /// Caches a block that is the caller's to free, if its seat is open and has room.
+    #[inline(always)]
+    pub(super) fn push_cached(&self, seat: Seat, offset: u64, order: usize, mark: &AtomicU8) -> bool {
+        if !self.enter(seat) {
             return false;
         }
-        // SAFETY: the order is below 64, and the ceilings are built from `floor_of`.
-        let pushed = unsafe { Bin::new(seat.place(), order, 0, classes.ceilings[order]) }.push(offset, mark);
+        let ceiling = self.classes.ceilings[order];
+        // SAFETY: the order indexed the ceilings, which are built from `floor_of`.
+        let pushed = unsafe { Bin::new(seat.place(), order, 0, ceiling) }.push(offset, mark);
         self.exit(seat);
         pushed
     }

@@ -11,16 +11,19 @@ use crate::sync::Ordering::Relaxed;
 
 impl<P: Platform> Core<P> {
     pub fn free(&self, caller: Caller, offset: u64) -> Result<(), Error> {
-        self.learn_frontier();
         let live = self.locate(offset)?;
         if live.owned {
             self.condemn(caller.process, live, |_| true)?;
         }
-        self.discard(caller, live);
+        let (order, mark) = (live.order as usize, self.mark(offset, live.order));
+        if !(live.owned && caller.seat.is_some_and(|seat| self.push_cached(seat, offset, order, mark))) {
+            self.discard(caller, live);
+        }
         Ok(())
     }
 
     /// Frees a block that is the caller's to free.
+    #[inline(never)]
     pub(super) fn discard(&self, caller: Caller, Live { offset, order, .. }: Live) {
         let mark = self.mark(offset, order);
         self.operate(caller, |seat| {

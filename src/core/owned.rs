@@ -7,6 +7,7 @@
 
 use super::backing::Side;
 use super::process::Process;
+use super::seat::Seat;
 use super::unit::{Live, OWNED, Unit, block_index};
 use super::{Caller, Core, Error, Platform};
 use crate::sync::AtomicU16;
@@ -36,12 +37,29 @@ impl<P: Platform> Core<P> {
     }
 
     /// Names the owner of a block that is about to be marked owned.
-    pub(super) fn write_owner(&self, process: Process, offset: u64, order: u32) -> Result<(), Error> {
-        self.back_side(Unit::of(offset), Side::Owners)?;
+    #[inline(always)]
+    fn name_owner(&self, process: Process, offset: u64, order: u32) {
         self.note_owner(process);
         // Release: see `note_owner`.
         self.owner_entry(offset, order).store(process.id(), Release);
+    }
+
+    /// As `name_owner`, in a unit that may have no table of owners yet.
+    pub(super) fn write_owner(&self, process: Process, offset: u64, order: u32) -> Result<(), Error> {
+        self.back_side(Unit::of(offset), Side::Owners)?;
+        self.name_owner(process, offset, order);
         Ok(())
+    }
+
+    /// A small owned block from the calling thread's seat, if its unit has a table of owners.
+    #[inline]
+    pub fn allocate_owned_cached(&self, me: Process, seat: Seat, size: u64) -> Option<u64> {
+        self.pop_cached(seat, size, |offset, order| {
+            self.has_side(Unit::of(offset), Side::Owners).then(|| {
+                self.name_owner(me, offset, order);
+                order as u8 | OWNED
+            })
+        })
     }
 
     /// Replaces the entry of an owned block with `new`, if `accept` agrees with the old one.
@@ -78,7 +96,11 @@ impl<P: Platform> Core<P> {
         if live.owned {
             return self.replace_owner(me, live, me.id(), not_condemned);
         }
-        self.with_space(Caller { process: me, seat: None }, || self.write_owner(me, offset, live.order))?;
+        let unit = Unit::of(offset);
+        if !self.has_side(unit, Side::Owners) {
+            self.with_space(Caller { process: me, seat: None }, || self.back_side(unit, Side::Owners))?;
+        }
+        self.name_owner(me, offset, live.order);
         // Release: publishes the owner to `live`.
         self.mark(offset, live.order).store(live.order as u8 | OWNED, Release);
         Ok(())

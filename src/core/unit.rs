@@ -157,6 +157,7 @@ impl<P: Platform> Core<P> {
     }
 
     /// The block of `order` at `offset`, if a caller holds it.
+    #[inline(always)]
     pub(super) fn live(&self, offset: u64, order: u32) -> Option<Live> {
         // Acquire: pairs with the Release that marks a block owned, after its owner is written.
         let mark = self.mark(offset, order).load(Acquire);
@@ -164,15 +165,15 @@ impl<P: Platform> Core<P> {
     }
 
     /// The live block that starts at `offset`, or why there is none.
-    #[inline]
+    #[inline(always)]
     pub(super) fn locate(&self, offset: u64) -> Result<Live, Error> {
-        self.block_in_unit(offset)
+        self.small_block(offset)
             .filter(|live| live.offset == offset)
-            .map_or_else(|| self.explain(offset), Ok)
+            .map_or_else(|| self.locate_any(offset), Ok)
     }
 
-    #[cold]
-    fn explain(&self, offset: u64) -> Result<Live, Error> {
+    #[inline(never)]
+    fn locate_any(&self, offset: u64) -> Result<Live, Error> {
         if offset.wrapping_sub(self.layout.first) >= self.layout.usable() {
             return Err(Error::Foreign);
         }
@@ -192,6 +193,7 @@ impl<P: Platform> Core<P> {
     /// The live block that contains `offset`. Only a unit that `offset` rounds down to can start it.
     #[inline]
     pub(super) fn block_around(&self, offset: u64) -> Option<Live> {
+        self.learn_frontier();
         self.block_in_unit(offset).or_else(|| {
             (UNIT_ORDER + 1..=self.layout.geometry.max_order).find_map(|order| {
                 self.block_in_unit(offset >> order << order).filter(|live| live.order >= order)

@@ -65,7 +65,14 @@ impl Heap {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn allocate_owned(&self, size: usize) -> Result<Offset, Error> {
-        self.request(Request { owned: !self.is_private(), ..Request::plain(size as u64) })
+        if self.is_private() {
+            return self.allocate(size);
+        }
+        let (caller, size) = (self.caller()?, size as u64);
+        let cached = caller.seat.and_then(|seat| self.core.allocate_owned_cached(caller.process, seat, size));
+        cached
+            .map_or_else(|| self.core.allocate(caller, Request { owned: true, ..Request::plain(size) }), Ok)
+            .map(Offset::new)
     }
 
     /// Ties a live block, plain or owned by anyone, to this process.

@@ -84,9 +84,12 @@ impl Client {
     /// As `Heap` does it: the fast path first, if that can serve.
     pub fn request(&self, request: Request) -> Result<u64, Error> {
         let owner = request.owned.then_some(self.token);
-        let seat = self.seat.get().filter(|_| !request.owned && !request.zeroed);
+        let seat = self.seat.get().filter(|_| !request.zeroed);
         let offset = self.carrying(owner, || {
-            let cached = seat.and_then(|seat| self.core.allocate_cached(seat, request.size));
+            let cached = seat.and_then(|seat| match request.owned {
+                true => self.core.allocate_owned_cached(self.caller().process, seat, request.size),
+                false => self.core.allocate_cached(seat, request.size),
+            });
             cached.map_or_else(|| self.core.allocate(self.caller(), request), Ok)
         })?;
         if request.zeroed {
