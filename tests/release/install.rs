@@ -22,7 +22,8 @@ pub const PARTS: [&str; 6] = ["shm_alloc", "mm", "mmalloc", "shmalloc", "vmalloc
 
 /// The prefix into which everything has been installed.
 pub fn everything() -> PathBuf {
-    PARTS.into_iter().chain(["command", "manual"]).map(test_support::installed).last().unwrap()
+    PARTS.into_iter().chain(["command"]).for_each(|part| _ = test_support::installed(part));
+    test_support::installed("manual")
 }
 
 #[test]
