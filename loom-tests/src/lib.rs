@@ -9,6 +9,7 @@ mod core;
 #[allow(dead_code)]
 mod offset;
 
+mod alone;
 mod machine;
 #[allow(dead_code)]
 mod rig;

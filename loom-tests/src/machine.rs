@@ -79,6 +79,9 @@ pub fn long_model(preemptions: usize, scenario: impl Fn() + Send + Sync + 'stati
 }
 
 fn explore(preemptions: usize, stale_loads: u32, scenario: impl Fn() + Send + Sync + 'static) {
+    if crate::alone::ran_elsewhere() {
+        return;
+    }
     let mut builder = loom::model::Builder::new();
     let most_stale = if builder.preemption_bound.is_none() { stale_loads } else { u32::MAX };
     builder.preemption_bound.get_or_insert(preemptions);
