@@ -7,13 +7,13 @@
 
 use std::ptr::null_mut;
 use std::sync::Arc;
+use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicPtr, AtomicU64};
 use std::{fmt, io};
 
 use crossbeam_epoch::Guard;
 
-use crate::segment::{ForkWiped, Zeroable};
+use crate::generation::generation;
 use crate::{Error, Heap, Offset};
 
 /// A block that waits, and the generation of the process that alone may free it.
@@ -57,12 +57,6 @@ impl Drop for Ripe {
     }
 }
 
-/// A number that is higher in a forked child than in any of its ancestors, or 0 until it is needed.
-struct Generation(AtomicU64);
-
-// SAFETY: an atomic integer.
-unsafe impl Zeroable for Generation {}
-
 /// Frees blocks once no thread of this process can still be reading them, for lock-free structures
 /// whose readers pin a [`crossbeam_epoch`] guard. **It does not cover readers in other processes.**
 ///
@@ -92,15 +86,14 @@ unsafe impl Zeroable for Generation {}
 pub struct DeferredFree<'heap> {
     heap: &'heap Heap,
     ripe: Arc<Ripe>,
-    generation: ForkWiped<Generation>,
-    /// The highest generation so far. Unlike `generation`, a child inherits it.
-    generations: AtomicU64,
 }
 
 impl<'heap> DeferredFree<'heap> {
     /// Serves `heap`, for any number of threads. It fails only if a page cannot be mapped.
     pub fn new(heap: &'heap Heap) -> io::Result<Self> {
-        Ok(Self { heap, ripe: Arc::default(), generation: ForkWiped::new()?, generations: AtomicU64::new(0) })
+        // Only the first call can fail.
+        generation().map_err(io::Error::other)?;
+        Ok(Self { heap, ripe: Arc::default() })
     }
 
     /// Frees a block after every thread that is pinned now has unpinned: in a later call of this
@@ -114,7 +107,7 @@ impl<'heap> DeferredFree<'heap> {
         if !offset.is_null() {
             // SAFETY: closing the handle, or the death of the process, ends every use that remains.
             unsafe { self.heap.adopt(offset) }?;
-            let (ripe, generation) = (Arc::clone(&self.ripe), self.generation());
+            let (ripe, generation) = (Arc::clone(&self.ripe), generation()?);
             guard.defer(move || ripe.push(offset, generation));
         }
         self.collect();
@@ -124,24 +117,13 @@ impl<'heap> DeferredFree<'heap> {
     /// Frees the blocks whose wait is over, and counts them. Dropping `self` does so too. A wait
     /// ends as threads pin and unpin, which [`Guard::flush`] hastens.
     pub fn collect(&self) -> usize {
-        let (own, mut freed) = (self.generation(), 0);
+        let (own, mut freed) = (generation(), 0);
         self.ripe.drain(|block| {
             // SAFETY: this process gave the block to `free`, and its readers have unpinned.
-            freed += usize::from(block.generation == own && unsafe { self.heap.free(block.offset) }.is_ok());
+            freed +=
+                usize::from(own == Ok(block.generation) && unsafe { self.heap.free(block.offset) }.is_ok());
         });
         freed
-    }
-
-    /// Relaxed: the number is all that it carries.
-    fn generation(&self) -> u64 {
-        let current = &self.generation.0;
-        match current.load(Relaxed) {
-            0 => {
-                let next = self.generations.fetch_add(1, Relaxed) + 1;
-                current.compare_exchange(0, next, Relaxed, Relaxed).err().unwrap_or(next)
-            }
-            known => known,
-        }
     }
 }
 

@@ -25,6 +25,7 @@ mod core;
 #[cfg(feature = "crossbeam-epoch")]
 mod deferred;
 mod error;
+mod generation;
 mod global;
 mod heap;
 mod offset;

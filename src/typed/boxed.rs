@@ -9,7 +9,7 @@ use std::ptr::NonNull;
 use zerocopy::FromBytes;
 
 use super::contents::{Contents, room_for};
-use super::generation::generation;
+use crate::generation::generation;
 use crate::{Error, Heap, Offset, TypedOffset};
 
 /// A value, slice or string in a heap, freed when the box is dropped. Its block is

@@ -3,7 +3,6 @@
 mod boxed;
 mod contents;
 mod fingerprint;
-mod generation;
 mod offset;
 
 use zerocopy::FromBytes;
