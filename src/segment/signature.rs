@@ -15,6 +15,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire};
 use memmap2::MmapOptions;
 use rustix::fs::{self, FileType};
 use rustix::io::{pread, pwrite, retry_on_intr};
+use zerocopy::IntoBytes;
 
 use super::HeapFile;
 use crate::core::{Geometry, Layout, header};
@@ -80,7 +81,10 @@ impl Found {
                 _ => OpenError::damaged("the signature is malformed"),
             });
         }
-        if prefix.len() == SIGNATURE.len() {
+        // In step 2, ext4 may extend the file up to the last byte before it writes that byte.
+        let unbegun = [header::GEOMETRY, header::SEAL].map(word) == [Some(0); 2]
+            && (header::BYTES - 1..=header::BYTES).contains(&len);
+        if prefix.len() == SIGNATURE.len() || unbegun {
             return Ok(Self::Blank);
         }
         let (Some(packed), Some(seal), Some(address), true) =
@@ -88,9 +92,6 @@ impl Found {
         else {
             return Err(OpenError::Truncated { len, expected: header::BYTES });
         };
-        if (packed, seal) == (0, 0) && len == header::BYTES {
-            return Ok(Self::Blank);
-        }
         let geometry = Geometry::unpack(packed)
             .filter(|_| seal == 0 || seal == seal_of(packed))
             .ok_or(OpenError::damaged("the geometry in the header is invalid"))?;
@@ -165,7 +166,9 @@ impl HeapFile {
         }
         within_file_limit(Layout::new(geometry).len)?;
         let fd = self.fresh_fd();
-        for (bytes, at) in [(&SIGNATURE[..], 0), (&[0], header::BYTES - 1)] {
+        // Aligned, so within one page: a fault between two would let the kernel write a part.
+        let signature = u128::from_ne_bytes(SIGNATURE);
+        for (bytes, at) in [(signature.as_bytes(), 0), (&[0], header::BYTES - 1)] {
             retry_on_intr(|| pwrite(fd, bytes, at)).map_err(OpenError::system("write the header"))?;
         }
         // A file system with small blocks has left a hole between the two writes.

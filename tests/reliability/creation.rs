@@ -99,3 +99,14 @@ fn a_stopped_creator_holds_up_nobody_and_harms_nothing_when_it_goes_on() {
         (heap, true)
     });
 }
+
+/// ext4 extends a file to where a write starts even if it has yet to fault in the bytes to write.
+#[test]
+fn a_creation_that_ended_inside_its_second_write_is_completed() {
+    let folder = test_support::scratch();
+    let path = folder.path().join("heap");
+    drop(open(&path));
+    let file = std::fs::File::options().write(true).open(&path).unwrap();
+    file.set_len(16).and_then(|()| file.set_len(4095)).unwrap();
+    assert_whole(&open(&path));
+}
