@@ -114,16 +114,12 @@ static void barriers(void) {
         shmem_barrier_all();
         CHECK(round[i % 2] == i);
     }
-    /* Spinning would cost the waiters a core between them. PE 0's time goes into waking them. */
-    static long spent;
+    /* Waiting takes no processor time. PE 0's goes into waking the others. */
     clock_t before = clock();
     if (me == 0)
         usleep(400000);
     shmem_barrier_all();
-    if (me != 0)
-        shmem_long_atomic_add(&spent, clock() - before, 0);
-    shmem_barrier_all();
-    CHECK(spent < CLOCKS_PER_SEC / 8);
+    CHECK(me == 0 || clock() - before < CLOCKS_PER_SEC / 400);
 }
 
 static void atomics(void) {
