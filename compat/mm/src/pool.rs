@@ -92,10 +92,13 @@ fn refusal(error: Error) -> Failure {
 impl Pool {
     pub fn new(size: usize, file: Option<&CStr>) -> Result<Self, Failure> {
         let area = Area::new(size_of::<Quota>(), file)?;
-        let sized = (1..MAX_SIZE).contains(&size).then_some(size.max(MIN_SIZE));
-        let (size, heap) = sized
-            .map_or_else(largest_heap, |size| Ok((size, roomy_heap(size)?)))
-            .map_err(|code| Failure::system(ALLOC, "cannot create the pool", code))?;
+        let made = if size == 0 || size >= MAX_SIZE {
+            largest_heap()
+        } else {
+            let size = size.max(MIN_SIZE);
+            roomy_heap(size).map(|heap| (size, heap))
+        };
+        let (size, heap) = made.map_err(|code| Failure::system(ALLOC, "cannot create the pool", code))?;
         // SAFETY: the memory is new, and has a quota's size and alignment.
         unsafe { area.memory().cast::<Quota>().write(Quota::new(size as u64)) };
         let readable = heap.offset_of(heap.mapping().as_ptr().wrapping_byte_add(heap.mapping().len())).get();
