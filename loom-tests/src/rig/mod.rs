@@ -4,6 +4,7 @@
 pub mod client;
 pub mod memory;
 pub mod platform;
+pub mod region;
 pub mod shape;
 pub mod sync;
 pub mod trap;

@@ -1,10 +1,10 @@
 //! The interface of `src/sync.rs`, with every access sent through the crate's `machine`.
 
 use std::cell::UnsafeCell;
-use std::ptr::NonNull;
 pub use std::sync::atomic::Ordering;
 
 use super::memory::Memory;
+pub use super::region::{Place, Region};
 use super::trap;
 use crate::machine;
 pub use crate::machine::fence;
@@ -66,14 +66,6 @@ fn access(address: usize, size: u64, op: Op, order: Ordering) -> u64 {
     })
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place(NonNull<u8>);
-
-pub struct Region {
-    start: Place,
-    len: u64,
-}
-
 macro_rules! updates {
     ($int:ident: $($name:ident $op:ident),*) => {$(
         pub fn $name(&self, value: $int, order: Ordering) -> $int {
@@ -129,23 +121,6 @@ macro_rules! atomics {
                 }
             }
         }
-
-        impl Place {
-            /// # Safety
-            /// That is inside the region and aligned for the type, and the region outlives `'a`.
-            pub unsafe fn $int<'a>(self, distance: u64) -> &'a $atomic {
-                // SAFETY: by this function's contract.
-                unsafe { self.ahead(distance).0.cast().as_ref() }
-            }
-        }
-
-        impl Region {
-            pub fn $int(&self, at: u64) -> &$atomic {
-                assert!(at.is_multiple_of(size_of::<$int>() as u64), "position {at} is not aligned");
-                // SAFETY: aligned, and `place` tests the bound.
-                unsafe { self.place(at).$int(0) }
-            }
-        }
     )*};
 }
 
@@ -154,34 +129,4 @@ atomics! {
     u16: AtomicU16;
     u32: AtomicU32;
     u64: AtomicU64;
-}
-
-impl Place {
-    /// # Safety
-    /// That is inside the region.
-    pub unsafe fn ahead(self, distance: u64) -> Self {
-        // SAFETY: by this function's contract.
-        Self(unsafe { self.0.add(distance as usize) })
-    }
-}
-
-impl Region {
-    pub(super) fn new(start: NonNull<u8>, len: u64) -> Self {
-        Self { start: Place(start), len }
-    }
-
-    /// No heap here is damaged, so a position out of bounds is a fault of the code.
-    pub fn place(&self, at: u64) -> Place {
-        assert!(at < self.len, "position {at} is outside the region");
-        // SAFETY: tested above.
-        unsafe { self.start.ahead(at) }
-    }
-
-    pub fn prefetcher(&self, _start: u64) -> impl Fn(u64) {
-        |_| {}
-    }
-
-    pub fn position(&self, place: Place) -> u64 {
-        (place.0.addr().get() - self.start.0.addr().get()) as u64
-    }
 }
