@@ -4,7 +4,7 @@ mod child;
 mod program;
 
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 pub use child::Child;
 pub use fastrand::Rng;
@@ -14,6 +14,19 @@ pub use tempfile::TempDir;
 /// The root of the workspace.
 pub fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// The files `format-N.<kind>` in a folder of the workspace. There is at least one.
+pub fn fixtures(folder: &str, kind: &str) -> Vec<PathBuf> {
+    let has_kind = |name: &str| name.split_once('.').is_some_and(|(_, rest)| rest == kind);
+    let entries = std::fs::read_dir(root().join(folder)).unwrap().map(Result::unwrap);
+    let mut paths: Vec<_> = entries
+        .filter(|entry| entry.file_name().to_str().is_some_and(has_kind))
+        .map(|entry| entry.path())
+        .collect();
+    assert!(!paths.is_empty(), "{folder} has no fixture of the kind {kind}");
+    paths.sort();
+    paths
 }
 
 /// A folder on disk that is removed when dropped.

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use shm_alloc::{AtomicOffset, Creation, Error, Heap, Offset, Options, Queue, ShmBox};
-use test_support::{Child, TempDir, root, run, scratch};
+use test_support::{Child, fixtures, root, run, scratch};
 
 const CAPACITY: u64 = 3 << 20;
 /// Both grains of span, the largest span, and large blocks with and without unbacked pages.
@@ -70,8 +70,8 @@ fn verify_reading(heap: &Heap) {
     }
 }
 
-fn verify(path: &Path) {
-    let reader = Options::new().read_only(true).open(path).unwrap();
+fn verify(path: &Path, open: Opener) {
+    let reader = open(Options::new().read_only(true), path);
     verify_reading(&reader);
     let stats = reader.stats();
     assert_eq!((stats.live_blocks, stats.lost_bytes), (PLAIN_BLOCKS + 1, 0));
@@ -80,7 +80,7 @@ fn verify(path: &Path) {
         [(false, 64)]
     );
 
-    let heap = Options::new().creation(Creation::OpenExisting).open(path).unwrap();
+    let heap = open(Options::new().creation(Creation::OpenExisting), path);
     verify_reading(&heap);
     assert_eq!(heap.stats().live_blocks, PLAIN_BLOCKS, "opening frees the dead owner's block");
     let ledger = heap.find_or_create("ledger", Ledger::default).unwrap();
@@ -106,11 +106,30 @@ fn fixture(version: u32) -> PathBuf {
     root().join(format!("tests/fixtures/format-{version}.heap.gz"))
 }
 
-fn unpacked(version: u32) -> (TempDir, PathBuf) {
-    let folder = scratch();
-    let path = folder.path().join("heap");
-    run(Command::new("gzip").arg("-dc").arg(fixture(version)).stdout(File::create(&path).unwrap()));
-    (folder, path)
+pub type Opener = fn(&Options, &Path) -> Heap;
+
+fn open_by_path(options: &Options, path: &Path) -> Heap {
+    options.open(path).unwrap()
+}
+
+fn open_by_descriptor(options: &Options, path: &Path) -> Heap {
+    options.open_fd(File::options().read(true).write(true).open(path).unwrap()).unwrap()
+}
+
+/// Calls `verify` with a fresh copy of each fixture `format-N.<kind>`, for each way of opening it.
+pub fn for_each_copy(kind: &str, verify: impl Fn(&Path, Opener)) {
+    if cfg!(target_endian = "big") {
+        return test_support::skip("the fixtures are little-endian");
+    }
+    for fixture in fixtures("tests/fixtures", kind) {
+        for (way, open) in [("path", open_by_path as Opener), ("descriptor", open_by_descriptor)] {
+            println!("{}, by {way}", fixture.display());
+            let folder = scratch();
+            let path = folder.path().join("heap");
+            run(Command::new("gzip").arg("-dc").arg(&fixture).stdout(File::create(&path).unwrap()));
+            verify(&path, open);
+        }
+    }
 }
 
 fn current_version(path: &Path) -> u32 {
@@ -119,19 +138,20 @@ fn current_version(path: &Path) -> u32 {
 
 #[test]
 fn every_released_format_opens_whole() {
-    if cfg!(target_endian = "big") {
-        return test_support::skip("the fixtures are little-endian");
-    }
+    for_each_copy("heap.gz", |path, open| Child::isolated(|| verify(path, open)));
+}
+
+#[test]
+fn every_format_has_a_fixture() {
     let folder = scratch();
     let fresh = folder.path().join("heap");
     write_heap(&fresh);
     for version in 1..=current_version(&fresh) {
-        let (_folder, path) = unpacked(version);
-        Child::isolated(|| verify(&path));
+        assert!(fixture(version).exists(), "format {version} has none: see tests/fixtures/README.md");
     }
 }
 
-/// `cargo test --test release -- --ignored` adds the fixture of a new format version.
+/// `cargo test --test release -- --ignored write_the_fixture` adds the fixture of a new format version.
 #[test]
 #[ignore = "writes into the source tree"]
 fn write_the_fixture_of_this_version() {

@@ -5,4 +5,5 @@ mod abi;
 mod docs;
 mod fixture;
 mod install;
+mod killed_writer;
 mod symbols;

@@ -5,8 +5,8 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use shm_alloc::Options;
-use test_support::{Program, installed, memory_scratch, run, scratch};
+use shm_alloc::{Creation, Options};
+use test_support::{Program, fixtures, installed, memory_scratch, run, scratch, skip};
 
 fn build(name: &str) -> Program {
     Program::build(format!("compat/mmalloc/tests/c/{name}.c"), &["mmalloc"], &[])
@@ -90,4 +90,28 @@ fn a_heap_that_is_no_region_is_refused_and_left_alone() {
     let output = build("list").command().arg("verify").arg(&path).output().unwrap();
     assert!(String::from_utf8_lossy(&output.stderr).contains(&format!("not md (errno {})", libc::EINVAL)));
     assert!(std::fs::read(&path).unwrap() == before);
+}
+
+/// `tests/fixtures/README.md`, at the workspace's root, says how the fixtures were made.
+#[test]
+fn regions_of_released_versions_attach_whole() {
+    if !cfg!(target_arch = "x86_64") {
+        return skip("the fixtures belong at addresses of x86-64");
+    }
+    let program = build("fixture");
+    for kind in ["plain", "guarded"] {
+        for fixture in fixtures("compat/mmalloc/tests/fixtures", &format!("{kind}.tar.gz")) {
+            // `mmalloc_attach` takes a descriptor. Tools such as `shm-alloc recover` open the path.
+            for opened_by_path_first in [false, true] {
+                let folder = scratch();
+                let path = folder.path().join(kind);
+                run(Command::new("tar").arg("-xzf").arg(&fixture).current_dir(&folder));
+                if opened_by_path_first {
+                    Options::new().creation(Creation::OpenExisting).open(&path).unwrap().check().unwrap();
+                }
+                run(program.command().args(["verify", kind]).arg(&path).env_remove("MALLOC_TRACE"));
+                Options::new().read_only(true).open(&path).unwrap().check().unwrap();
+            }
+        }
+    }
 }
