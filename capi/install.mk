@@ -1,4 +1,4 @@
-$(eval $(call library,shm_alloc,1,shm-alloc-capi,capi))
+$(eval $(call library,shm_alloc,1,shm-alloc-capi,capi/Cargo.toml capi/src))
 $(eval $(call part,shm_alloc,$(DIST)/libshm_alloc.a $(DIST)/libshm_alloc.so))
 install-core: install-shm_alloc
 
@@ -10,7 +10,7 @@ $(call pkg_config_file,shm_alloc,A lock-free heap in shared memory)
 endef
 
 # A part of its own, so that the library alone needs no Markdown parser.
-$(DIST)/shm_alloc.3: man.md $(call sources,man-page)
+$(DIST)/shm_alloc.3: man.md $(call sources,capi/man-page)
 	mkdir -p $(DIST)
 	$(CARGO) run --target-dir "$(CARGO_TARGET_DIR)" --package man-page <man.md >$@
 

@@ -30,7 +30,7 @@ fn c_and_cpp_examples_compile() {
     for (path, page) in pages() {
         for (language, code) in examples(&page).filter(|(language, _)| ["c", "cpp"].contains(language)) {
             let source = folder.path().join(path.file_name().unwrap()).with_extension(language);
-            // The manual's excerpts of the header are compared with it in `man-page/tests`.
+            // The manual's excerpts of the header are compared with it in `capi/man-page/tests`.
             if path.ends_with("man.md") && !code.contains("#include") {
                 continue;
             }

@@ -6,8 +6,8 @@ use std::process::Command;
 
 use test_support::{Program, root, run, scratch};
 
-const HEADER: &str = include_str!("../../include/shm_alloc.h");
-const MANUAL: &str = include_str!("../../man.md");
+const HEADER: &str = include_str!("../../../include/shm_alloc.h");
+const MANUAL: &str = include_str!("../../../man.md");
 
 /// What lies between each `open` and the next `close`, and the rest.
 fn separate(text: &'static str, open: &str, close: &str) -> (Vec<&'static str>, String) {

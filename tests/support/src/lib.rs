@@ -13,7 +13,7 @@ pub use tempfile::TempDir;
 
 /// The root of the workspace.
 pub fn root() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+    Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).unwrap()
 }
 
 /// The files `format-N.<kind>` in a folder of the workspace. There is at least one.

@@ -5,7 +5,7 @@
 
 #![no_main]
 
-#[path = "../../tests/reliability/specimen.rs"]
+#[path = "../../reliability/specimen.rs"]
 mod specimen;
 
 use std::sync::LazyLock;

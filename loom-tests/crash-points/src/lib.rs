@@ -2,15 +2,15 @@
 //! interrupted before each of its shared writes. `docs/models.md` says what they cover.
 #![cfg(test)]
 
-#[path = "../../src/core/mod.rs"]
+#[path = "../../../src/core/mod.rs"]
 #[allow(dead_code, unused_imports)]
 mod core;
-#[path = "../../src/offset.rs"]
+#[path = "../../../src/offset.rs"]
 #[allow(dead_code)]
 mod offset;
 
 mod machine;
-#[path = "../../loom-tests/src/rig/mod.rs"]
+#[path = "../../src/rig/mod.rs"]
 #[allow(dead_code)]
 mod rig;
 use rig::{shape, sync};
