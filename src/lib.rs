@@ -19,39 +19,33 @@
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("shm_alloc needs 64-bit Linux");
 
-#[cfg(feature = "allocator-api2")]
-mod containers;
 mod core;
-#[cfg(feature = "crossbeam-epoch")]
-mod deferred;
 mod error;
 mod generation;
 mod global;
 mod heap;
 mod offset;
-mod queue;
-mod roots;
 mod segment;
+mod services;
 pub mod settings;
 mod shape;
 mod sync;
-mod typed;
 
 pub use crate::core::{Area, Block, Damage, Error, OrderStats, ProcessStats, Recovery, Stats};
-#[cfg(feature = "allocator-api2")]
-pub use containers::GlobalHeap;
-#[cfg(feature = "crossbeam-epoch")]
-pub use deferred::DeferredFree;
 pub use error::OpenError;
 pub use global::classic::*;
 pub use global::shm_last_error;
 pub use heap::{Creation, Heap, Options};
 pub use offset::{AtomicOffset, Offset};
-pub use queue::{Queue, SendError};
-pub use roots::Root;
-pub use typed::{AtomicTypedOffset, Contents, Fingerprint, ShmBox, TypedOffset};
+#[cfg(feature = "allocator-api2")]
+pub use services::containers::GlobalHeap;
+#[cfg(feature = "crossbeam-epoch")]
+pub use services::deferred::DeferredFree;
+pub use services::queue::{Queue, SendError};
+pub use services::roots::Root;
+pub use services::typed::{AtomicTypedOffset, Contents, Fingerprint, ShmBox, TypedOffset};
 #[doc(hidden)]
-pub use typed::{describe as __describe, describe_field as __describe_field};
+pub use services::typed::{describe as __describe, describe_field as __describe_field};
 
 /// For layers that offer a heap to C: failing the way that the `shm_*` functions do.
 pub mod ffi {

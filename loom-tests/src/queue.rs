@@ -6,9 +6,9 @@ use crate::rig::memory::Memory;
 use crate::rig::trap::cut_short;
 use crate::sync::Ordering::Relaxed;
 
-#[path = "../../src/queue/bell.rs"]
+#[path = "../../src/services/queue/bell.rs"]
 mod bell;
-#[path = "../../src/queue/ring.rs"]
+#[path = "../../src/services/queue/ring.rs"]
 mod ring;
 use bell::Bell;
 use ring::Ring;

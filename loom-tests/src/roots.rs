@@ -5,7 +5,7 @@ use crate::machine::{model, race};
 use crate::rig::memory::Memory;
 use crate::rig::trap::cut_short;
 
-#[path = "../../src/roots/table.rs"]
+#[path = "../../src/services/roots/table.rs"]
 mod shipped;
 use shipped::Change;
 

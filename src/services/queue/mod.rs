@@ -8,7 +8,7 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::time::Duration;
 
-use crate::typed::{Contents, describe, kind_of};
+use crate::services::typed::{Contents, describe, kind_of};
 use crate::{Error, Fingerprint, Heap, Offset, ShmBox};
 use channel::{Channel, FOREVER};
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{
     AtomicUsize,
 };
 
-use crate::roots::{HASH_START, hash};
+use crate::services::roots::{HASH_START, hash};
 use crate::{AtomicOffset, AtomicTypedOffset, Offset, TypedOffset};
 
 /// A type that a root or a queue can record, so that opening it as another type is an error.
