@@ -1,11 +1,11 @@
 //! The `shm-alloc` command: see inside a live heap and look after it.
 
-mod care;
 mod create;
 mod failure;
 mod grid;
 mod info;
 mod json;
+mod maintenance;
 mod manual;
 mod map;
 mod progress;
@@ -49,9 +49,9 @@ enum Command {
     Info(info::Info),
     Map(map::Map),
     Watch(watch::Watch),
-    Check(care::Check),
-    Recover(care::Recover),
-    Trim(care::Trim),
+    Check(maintenance::Check),
+    Recover(maintenance::Recover),
+    Trim(maintenance::Trim),
     Rm(remove::Remove),
     Run(run::Run),
     Completions(manual::Completions),

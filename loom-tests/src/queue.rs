@@ -1,4 +1,4 @@
-//! The queue's ring, and the bell on which its callers sleep.
+//! The queue's ring, and the word on which its callers sleep.
 
 use crate::core::Error;
 use crate::machine::{model, race, write_plain};
@@ -6,12 +6,12 @@ use crate::rig::memory::Memory;
 use crate::rig::trap::cut_short;
 use crate::sync::Ordering::Relaxed;
 
-#[path = "../../src/services/queue/bell.rs"]
-mod bell;
 #[path = "../../src/services/queue/ring.rs"]
 mod ring;
-use bell::Bell;
+#[path = "../../src/services/queue/wakeup.rs"]
+mod wakeup;
 use ring::Ring;
+use wakeup::Wakeup;
 
 /// Runs `scenario` on a ring with the least room for `capacity` messages, which holds `messages`.
 fn with_ring(capacity: u64, messages: &[u64], scenario: impl FnOnce(&Ring)) {
@@ -98,7 +98,8 @@ fn no_message_is_accepted_behind_the_end_that_a_receiver_saw() {
 /// Whoever misses `change` in its last look must be woken, or be kept from falling asleep.
 fn nobody_oversleeps(ring: &Ring, look: impl FnOnce() -> bool, change: impl FnOnce()) {
     let word = ring.region.u32(0);
-    let ((expected, saw), woke) = race(|| (Bell(word).listen(), look()), || (change(), Bell(word).ring()).1);
+    let ((expected, saw), woke) =
+        race(|| (Wakeup(word).prepare_wait(), look()), || (change(), Wakeup(word).notify()).1);
     assert!(saw || woke && word.load(Relaxed) != expected);
 }
 
@@ -124,10 +125,10 @@ fn a_sender_is_woken_by_room_or_by_closing() {
 #[test]
 fn a_killed_sleeper_costs_one_wake() {
     with_ring(1, &[], |ring| {
-        let bell = Bell(ring.region.u32(0));
-        assert!(!bell.ring());
-        bell.listen();
-        assert_eq!([bell.ring(), bell.ring()], [true, false]);
+        let wakeup = Wakeup(ring.region.u32(0));
+        assert!(!wakeup.notify());
+        wakeup.prepare_wait();
+        assert_eq!([wakeup.notify(), wakeup.notify()], [true, false]);
     });
 }
 

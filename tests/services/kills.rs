@@ -110,12 +110,12 @@ fn a_sleeper_survives_a_sender_that_dies_before_waking_it() {
     let heap = new_heap();
     let queue = Queue::find_or_create(&heap, "queue", 2).unwrap();
     let receiver = Child::fork(|| assert_eq!(*queue.recv().unwrap(), 7u8));
-    // SAFETY: the format has the receivers' bell there.
-    let bell = unsafe { &*heap.pointer(queue.offset()).add(16).cast::<std::sync::atomic::AtomicU32>() };
-    eventually(|| bell.load(SeqCst) % 2 == 1);
+    // SAFETY: the format has the receivers' wakeup word there.
+    let wakeup = unsafe { &*heap.pointer(queue.offset()).add(16).cast::<std::sync::atomic::AtomicU32>() };
+    eventually(|| wakeup.load(SeqCst) % 2 == 1);
     until_asleep(&receiver);
-    // As a sender leaves it that dies between ringing and the system call.
-    bell.fetch_add(1, SeqCst);
+    // As a sender leaves it that dies between changing the word and the system call.
+    wakeup.fetch_add(1, SeqCst);
     queue.send(ShmBox::new(&heap, 7).unwrap()).unwrap();
     receiver.join();
 }

@@ -1,7 +1,7 @@
 //! The real binary against real heaps.
 
-mod care;
 mod files;
 mod looking;
+mod maintenance;
 mod rig;
 mod shell;

@@ -3,8 +3,8 @@
 use std::ptr::NonNull;
 use std::time::{Duration, Instant};
 
-use super::bell::Bell;
 use super::ring::{MESSAGE_BITS, Ring};
+use super::wakeup::Wakeup;
 use crate::core::MAX_CAPACITY;
 use crate::segment::futex;
 use crate::sync::Ordering::Relaxed;
@@ -16,7 +16,7 @@ const KIND: u64 = 0;
 const CAPACITY: u64 = 8;
 const RECEIVERS: u64 = 16;
 const SENDERS: u64 = 24;
-/// After each side's bell: how often in a row that side has spun in vain.
+/// After each side's wakeup word: how often in a row that side has spun in vain.
 const IN_VAIN: u64 = 4;
 
 /// With the 22 bits of a lap, this makes a tag of 32 bits.
@@ -89,7 +89,7 @@ impl<'h> Channel<'h> {
     #[inline]
     fn notify(&self, side: u64) {
         let word = self.ring.region.u32(side);
-        if Bell(word).ring() {
+        if Wakeup(word).notify() {
             futex::wake_all(word);
         }
     }
@@ -135,8 +135,8 @@ impl<'h> Channel<'h> {
         in_vain.store(failures.wrapping_add(1), Relaxed);
         loop {
             let left = timeout.checked_sub(start.elapsed()).ok_or(Error::TimedOut)?;
-            let expected = Bell(word).listen();
-            // The second try spares the other side the wake that listening again would cost.
+            let expected = Wakeup(word).prepare_wait();
+            // The second try spares the other side the wake that preparing again would cost.
             let result = outcome().or_else(|| {
                 futex::wait(word, expected, left.min(NAP));
                 outcome()

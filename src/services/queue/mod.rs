@@ -1,8 +1,8 @@
 //! A bounded queue of blocks with any number of senders and receivers, found by name.
 
-mod bell;
 mod channel;
 mod ring;
+mod wakeup;
 
 use std::fmt;
 use std::marker::PhantomData;

@@ -10,7 +10,7 @@
 //!
 //! Loads are Acquire and stores Release. A cell publishes its block to the receiver; the head tells
 //! senders that a cell has been read; the tail and the head tell that the cells below are written.
-//! The two exchanges are SeqCst, for `Bell::ring`.
+//! The two exchanges are SeqCst, for `Wakeup::notify`.
 
 use crate::core::Error;
 use crate::sync::Ordering::{Acquire, Release, SeqCst};
