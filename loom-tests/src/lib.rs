@@ -13,12 +13,14 @@ mod alone;
 mod machine;
 #[allow(dead_code)]
 mod rig;
+mod weakening;
 use rig::{shape, sync};
 
+mod caches;
 mod care;
+mod fences;
 mod queue;
 mod roots;
-mod seats;
 mod spans;
 mod stacks;
 mod tree;

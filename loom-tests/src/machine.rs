@@ -4,6 +4,9 @@
 //! goes through loom, and in it only the *contended* positions: those that one thread writes and
 //! another touches. Loom must know them before the threads start, so the search begins again
 //! whenever an execution shows a new one. The search that counts has met none.
+//!
+//! Loom has no asymmetric fence and no SeqCst access. The stand-ins here order no more
+//! than the real ones must, as far as loom can express that, and `fences.rs` tests them.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -16,8 +19,10 @@ use loom::cell::UnsafeCell;
 use loom::sync::atomic::{AtomicU64, Ordering};
 use loom::thread::JoinHandle;
 
+use crate::core::Reach;
 use crate::rig::memory::Memory;
 use crate::sync::Op;
+use crate::weakening::{self, Role, Weakening};
 
 /// Loom's default is too small for the core and a panic's report.
 const STACK: usize = 1 << 15;
@@ -40,6 +45,17 @@ struct Word {
     shadow: AtomicU64,
 }
 
+/// One thread of a race.
+struct Racer {
+    process: usize,
+    /// Updated by this thread's light fences and by the heavy fences that reach it. Of two such
+    /// fences, all that precedes the earlier happens before all that follows the later. No other
+    /// thread's light fence touches the word, so two light fences order nothing.
+    interrupts: Rc<AtomicU64>,
+    /// Whether it has made a SeqCst write since its last SeqCst load.
+    wrote_seq_cst: bool,
+}
+
 #[derive(Default)]
 struct Search {
     /// Positions and their sizes.
@@ -55,6 +71,7 @@ struct Search {
     usage: Vec<Usage>,
     atomics: Vec<Rc<Word>>,
     cells: BTreeMap<u64, UnsafeCell<()>>,
+    racers: Vec<Racer>,
 }
 
 thread_local! {
@@ -63,7 +80,12 @@ thread_local! {
 }
 
 loom::thread_local! {
-    static THREAD: std::cell::Cell<u8> = std::cell::Cell::new(0);
+    static THREAD: std::cell::Cell<usize> = std::cell::Cell::new(0);
+}
+
+/// The calling thread's index in its race.
+fn thread() -> usize {
+    THREAD.with(|thread| thread.get())
 }
 
 /// Runs `scenario` under every schedule with at most `preemptions` preemptions and one load that
@@ -119,13 +141,26 @@ fn spawn(work: Box<dyn FnOnce() + '_>) -> JoinHandle<()> {
     loom::thread::Builder::new().stack_size(STACK).spawn(work).unwrap()
 }
 
-/// Runs the closures as threads.
-pub fn race_all(threads: Vec<Box<dyn FnOnce() + '_>>) {
+pub type Work<'a> = Box<dyn FnOnce() + 'a>;
+
+/// Runs each closure as the one thread of a process.
+pub fn race_all(threads: Vec<Work<'_>>) {
+    race_processes(threads.into_iter().map(|thread| vec![thread]).collect());
+}
+
+/// Runs each list of closures as the threads of a process.
+pub fn race_processes(processes: Vec<Vec<Work<'_>>>) {
+    let racer = |process| Racer { process, interrupts: AtomicU64::new(0).into(), wrote_seq_cst: false };
+    let (racers, threads): (Vec<_>, Vec<_>) = (0..)
+        .zip(processes)
+        .flat_map(|(process, threads)| threads.into_iter().map(move |work| (racer(process), work)))
+        .unzip();
     let first = SEARCH.with_borrow_mut(|search| {
         (search.racing, search.threads) = (true, threads.len());
         search.executions += 1;
         search.stale_loads = 0;
         search.usage.fill(Usage::default());
+        search.racers = racers;
         search.cells.clear();
         search.atomics.clear();
         for (at, size) in search.contended.clone() {
@@ -139,7 +174,7 @@ pub fn race_all(threads: Vec<Box<dyn FnOnce() + '_>>) {
         .zip(threads)
         .map(|(index, work)| {
             move || {
-                THREAD.with(|thread| thread.set(1 << index));
+                THREAD.with(|thread| thread.set(index));
                 work();
             }
         })
@@ -153,10 +188,17 @@ pub fn race_all(threads: Vec<Box<dyn FnOnce() + '_>>) {
     }
 }
 
-/// Runs two threads and returns their results.
+/// Runs two threads of different processes, and returns their results.
 pub fn race<A, B>(one: impl FnOnce() -> A, other: impl FnOnce() -> B) -> (A, B) {
     let (mut first, mut second) = (None, None);
     race_all(vec![Box::new(|| first = Some(one())), Box::new(|| second = Some(other()))]);
+    (first.unwrap(), second.unwrap())
+}
+
+/// As `race`, for two threads of one process.
+pub fn race_in_one_process<A, B>(one: impl FnOnce() -> A, other: impl FnOnce() -> B) -> (A, B) {
+    let (mut first, mut second) = (None, None);
+    race_processes(vec![vec![Box::new(|| first = Some(one())), Box::new(|| second = Some(other()))]]);
     (first.unwrap(), second.unwrap())
 }
 
@@ -165,11 +207,12 @@ fn is_racing() -> bool {
 }
 
 /// Carries out `op` and returns what it saw, or `None` if plain memory will do.
+#[track_caller]
 pub fn access(at: u64, size: u64, op: Op, order: Ordering) -> Option<u64> {
+    if !is_racing() {
+        return None;
+    }
     let word = SEARCH.with_borrow_mut(|search| {
-        if !search.racing {
-            return None;
-        }
         if search.usage.len() <= at as usize {
             search.usage.resize(at as usize + 1, Usage::default());
         }
@@ -177,7 +220,7 @@ pub fn access(at: u64, size: u64, op: Op, order: Ordering) -> Option<u64> {
         if let Some(index) = usage.atomic.checked_sub(1) {
             return Some(search.atomics[usize::from(index)].clone());
         }
-        usage.users |= THREAD.with(|thread| thread.get());
+        usage.users |= 1 << thread();
         usage.written |= !matches!(op, Op::Load);
         usage.size = usage.size.max(size as u8);
         if usage.written && usage.users.count_ones() > 1 {
@@ -185,8 +228,21 @@ pub fn access(at: u64, size: u64, op: Op, order: Ordering) -> Option<u64> {
             search.outdated = true;
         }
         None
-    })?;
-    let Word { atomic, shadow } = &*word;
+    });
+    // An ordering on a word that no other thread touches has no effect, unless it is SeqCst.
+    if word.is_none() && order != Ordering::SeqCst {
+        return None;
+    }
+    let role = match op {
+        Op::Load => Role::Load,
+        Op::Store(_) => Role::Store,
+        _ => Role::Update,
+    };
+    let order = weakening::ordering(role, order);
+    if order == Ordering::SeqCst {
+        order_seq_cst(role);
+    }
+    let Word { atomic, shadow } = &*word?;
     Some(match op {
         Op::Load => {
             shadow.fetch_add(0, Ordering::Relaxed);
@@ -204,9 +260,21 @@ pub fn access(at: u64, size: u64, op: Op, order: Ordering) -> Option<u64> {
         Op::Xor(value) => atomic.fetch_xor(value, order),
         Op::Max(value) => atomic.fetch_max(value, order),
         Op::Exchange { old, new, failure } => {
+            let failure = weakening::ordering(Role::Load, failure);
             atomic.compare_exchange(old, new, order, failure).unwrap_or_else(|seen| seen)
         }
     })
+}
+
+/// Comes before a SeqCst access, which loom takes for no more than Acquire and Release. What it
+/// adds is that a load stays behind an earlier write if both are SeqCst, so a fence goes between those.
+fn order_seq_cst(role: Role) {
+    let is_load = role == Role::Load;
+    let follows_write = SEARCH
+        .with_borrow_mut(|search| std::mem::replace(&mut search.racers[thread()].wrote_seq_cst, !is_load));
+    if is_load && follows_write {
+        loom::sync::atomic::fence(Ordering::SeqCst);
+    }
 }
 
 /// Passes on what a load saw. An execution with too many stale loads runs to its end, but loom
@@ -223,10 +291,50 @@ fn bound_staleness(at: u64, size: u64, seen: u64) -> u64 {
     seen
 }
 
+#[track_caller]
 pub fn fence(order: Ordering) {
     if is_racing() {
-        loom::sync::atomic::fence(order);
+        match weakening::ordering(Role::Fence, order) {
+            Ordering::Relaxed => {}
+            order => loom::sync::atomic::fence(order),
+        }
     }
+}
+
+/// Orders the caller against the fences that have met at `racer` so far.
+fn meet_at(racer: usize) {
+    let interrupts = SEARCH.with_borrow(|search| search.racers[racer].interrupts.clone());
+    // AcqRel: pairs with itself in the other fence.
+    interrupts.fetch_add(0, Ordering::AcqRel);
+}
+
+/// Stands for the compiler fence that a heavy fence turns into a full one.
+#[track_caller]
+pub fn light_fence() {
+    if is_racing() && !Weakening::NoLightFence.applies() {
+        meet_at(thread());
+    }
+}
+
+/// Stands for `membarrier`: a full fence in the caller, and a partner to the light fences of the
+/// threads within `reach`. It does nothing for a thread without one, whose compiler may have moved
+/// its accesses across the point of the interrupt.
+#[track_caller]
+pub fn heavy_fence(reach: Reach) {
+    if !is_racing() || Weakening::NoHeavyFence.applies() {
+        return;
+    }
+    let is_short = Weakening::ShorterReach.applies();
+    let processes: Vec<_> =
+        SEARCH.with_borrow(|search| search.racers.iter().map(|racer| racer.process).collect());
+    let is_within_reach = |&racer: &usize| match (reach, is_short) {
+        (Reach::Machine, false) => true,
+        (Reach::Machine, true) | (Reach::Process, false) => processes[racer] == processes[thread()],
+        (Reach::Process, true) => false,
+    };
+    loom::sync::atomic::fence(Ordering::SeqCst);
+    (0..processes.len()).filter(|&racer| racer != thread()).filter(is_within_reach).for_each(meet_at);
+    loom::sync::atomic::fence(Ordering::SeqCst);
 }
 
 /// Stands for a plain write of `range`, in steps of 16 bytes. The model fails unless it is ordered

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::core::Reach;
 use crate::sync::{Op, Ordering};
 
 pub fn access(_at: u64, _size: u64, _op: Op, _order: Ordering) -> Option<u64> {
@@ -9,6 +10,10 @@ pub fn access(_at: u64, _size: u64, _op: Op, _order: Ordering) -> Option<u64> {
 }
 
 pub fn fence(_order: Ordering) {}
+
+pub fn light_fence() {}
+
+pub fn heavy_fence(_reach: Reach) {}
 
 pub fn write_plain(_range: Range<u64>) {}
 

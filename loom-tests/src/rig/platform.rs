@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::sync::{Op, Ordering, Region, fence};
+use super::sync::{Op, Ordering, Region};
 use super::trap;
 use super::world::World;
-use crate::core::{Error, Identity, Platform, header};
+use crate::core::{Error, Identity, Platform, Reach, header};
 use crate::machine;
 
 pub struct Mock(pub Rc<World>);
@@ -78,8 +78,9 @@ impl Platform for Mock {
         self.0.fill(range, 0);
     }
 
-    fn heavy_fence(&self, _reach: crate::core::Reach) -> bool {
-        fence(Ordering::SeqCst);
+    #[track_caller]
+    fn heavy_fence(&self, reach: Reach) -> bool {
+        machine::heavy_fence(reach);
         true
     }
 

@@ -1,4 +1,7 @@
 //! The interface of `src/sync.rs`, with every access sent through the crate's `machine`.
+//!
+//! Every function on the way is `#[track_caller]`, so the machine knows which line of the shipped
+//! code it serves.
 
 use std::cell::UnsafeCell;
 pub use std::sync::atomic::Ordering;
@@ -7,12 +10,7 @@ use super::memory::Memory;
 pub use super::region::{Place, Region};
 use super::trap;
 use crate::machine;
-pub use crate::machine::fence;
-
-/// As strong as the heavy fence that it pairs with makes it.
-pub fn light_fence() {
-    fence(Ordering::SeqCst);
-}
+pub use crate::machine::{fence, light_fence};
 
 pub fn opaque(value: usize) -> usize {
     value
@@ -50,6 +48,7 @@ impl Op {
 }
 
 /// Applies `op` to the `size` bytes at `address`, and returns what it saw there.
+#[track_caller]
 fn access(address: usize, size: u64, op: Op, order: Ordering) -> u64 {
     if !matches!(op, Op::Load) {
         trap::before_write();
@@ -68,6 +67,7 @@ fn access(address: usize, size: u64, op: Op, order: Ordering) -> u64 {
 
 macro_rules! updates {
     ($int:ident: $($name:ident $op:ident),*) => {$(
+        #[track_caller]
         pub fn $name(&self, value: $int, order: Ordering) -> $int {
             self.apply(Op::$op(value.into()), order)
         }
@@ -80,14 +80,21 @@ macro_rules! atomics {
         pub struct $atomic(UnsafeCell<$int>);
 
         impl $atomic {
+            pub const fn new(value: $int) -> Self {
+                Self(UnsafeCell::new(value))
+            }
+
+            #[track_caller]
             fn apply(&self, op: Op, order: Ordering) -> $int {
                 access(self.0.get().addr(), size_of::<$int>() as u64, op, order) as $int
             }
 
+            #[track_caller]
             pub fn load(&self, order: Ordering) -> $int {
                 self.apply(Op::Load, order)
             }
 
+            #[track_caller]
             pub fn store(&self, value: $int, order: Ordering) {
                 self.apply(Op::Store(value.into()), order);
             }
@@ -95,6 +102,7 @@ macro_rules! atomics {
             updates!($int: swap Swap, fetch_add Add, fetch_sub Sub, fetch_and And, fetch_or Or);
             updates!($int: fetch_xor Xor, fetch_max Max);
 
+            #[track_caller]
             pub fn compare_exchange(
                 &self,
                 old: $int,
@@ -106,6 +114,7 @@ macro_rules! atomics {
                 if seen == old { Ok(seen) } else { Err(seen) }
             }
 
+            #[track_caller]
             pub fn fetch_update(
                 &self,
                 success: Ordering,

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use crate::alone::must_notice;
 use crate::machine::{long_model, model, race, race_all};
 use crate::rig::client::Client;
 use crate::rig::world::{UNIT, World};
@@ -33,6 +34,14 @@ fn steal_against_the_fast_free() {
         }
         world.account(&thief);
     });
+}
+
+#[test]
+fn a_weaker_handshake_between_processes_is_noticed() {
+    for weakening in ["src no light fence", "src no heavy fence", "src shorter reach"] {
+        must_notice("caches::steal_against_the_fast_allocate", weakening);
+        must_notice("caches::steal_against_the_fast_free", weakening);
+    }
 }
 
 /// The owner sits idle, so all that it has cached is within reach.
