@@ -11,8 +11,9 @@ use std::time::{Duration, Instant};
 
 use shm_alloc_job::{Cause, Ending, Job, Stage, VARIABLE};
 
+use super::orphans;
+use super::outcome::{cannot_start, shell_status};
 use super::signals::{self, Blocked};
-use super::{cannot_start, orphans, shell_status};
 use crate::failure::{Failure, Outcome, advice_for};
 
 /// Once a job is ended, PEs that wait for others exit at once. The rest get this long to finish by

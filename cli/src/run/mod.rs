@@ -6,17 +6,19 @@
 
 mod keeper;
 mod orphans;
+mod outcome;
 mod signals;
 
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::process::ExitStatusExt;
-use std::process::{ExitCode, ExitStatus};
+use std::process::ExitCode;
 
 use clap::Args;
 use shm_alloc_job::MAX_PES;
 
-use crate::failure::{Failure, Outcome, advice_for};
+use crate::failure::{Failure, Outcome};
+use outcome::{cannot_start, shell_status};
 use signals::Blocked;
 
 /// Run a SHMEM program as several processes
@@ -46,15 +48,6 @@ impl Run {
             keeper => attend(keeper, &blocked),
         }
     }
-}
-
-fn cannot_start(error: io::Error) -> Failure {
-    Failure::new(format_args!("cannot start the job: {error}"), advice_for(error.raw_os_error().unwrap_or(0)))
-}
-
-/// The status that a shell would report.
-fn shell_status(status: ExitStatus) -> u8 {
-    status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8
 }
 
 /// Passes signals to the keeper until it ends, and then ends as the job did.

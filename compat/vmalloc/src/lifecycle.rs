@@ -39,7 +39,7 @@ fn found(draft: &Region, has_handle: bool) -> Option<*const Data> {
     // SAFETY: the segment is the region's, and was asked for with room for all this.
     unsafe {
         data.write(Data::new(draft.meth.meth, has_handle, new_secret()));
-        (*data).body.acquire()?.arena.settle(start, len, reserved);
+        (*data).body.acquire()?.arena.adopt_home(start, len, reserved);
     }
     Some(data)
 }

@@ -10,7 +10,7 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use crate::abi::{self, Discipline};
 use crate::line::Site;
-use crate::method::debug;
+use crate::method::WARNING_OUTPUT;
 use crate::region::Region;
 use crate::shared::{self, Mapped, Release};
 use crate::{lifecycle, standard};
@@ -244,7 +244,7 @@ impl Model<'_> {
 }
 
 fn exercise(region: &Region, tight: bool, steps: &[Step]) {
-    debug::OUTPUT.store(-1, Relaxed);
+    WARNING_OUTPUT.store(-1, Relaxed);
     let mut model = Model {
         region,
         tight,

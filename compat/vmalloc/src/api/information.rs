@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::status;
 use crate::abi::{self, Discipline, Stat};
-use crate::method::{debug, profile};
+use crate::method::{WARNING_OUTPUT, debug, profile};
 use crate::region::{Region, TRACE_OUTPUT};
 use crate::{malloc, survey};
 
@@ -70,7 +70,7 @@ extern "C" fn vmtrbusy(region: Option<&Region>) -> c_int {
 
 #[unsafe(no_mangle)]
 extern "C" fn vmdebug(fd: c_int) -> c_int {
-    debug::OUTPUT.swap(fd, Relaxed)
+    WARNING_OUTPUT.swap(fd, Relaxed)
 }
 
 #[unsafe(no_mangle)]

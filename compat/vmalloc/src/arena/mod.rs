@@ -6,16 +6,22 @@
 
 mod bins;
 mod block;
+mod growth;
 mod segments;
 mod supply;
 
 pub use block::{BUSY, Block, PARKED};
-pub use supply::{OVERHEAD, Supply};
+pub use segments::OVERHEAD;
+pub use supply::Supply;
 
 use crate::abi::{ALIGN, Failure};
 use bins::{Bins, GLANCE, LARGEST};
 use block::{HEADER, SMALLEST, span_for};
 use segments::{Link, Segment};
+
+/// Empty system segments are kept up to this number, so that a loop over a large buffer does not
+/// fault it in every time.
+const SPARES: usize = 4;
 
 #[repr(C)]
 pub struct Arena {
@@ -28,7 +34,7 @@ pub struct Arena {
     /// The start of the segment that was obtained last.
     newest: usize,
     /// The starts of empty segments that are kept for reuse, newest first.
-    spares: [usize; supply::SPARES],
+    spares: [usize; SPARES],
     extent: usize,
     bins: Bins,
 }
@@ -36,7 +42,7 @@ pub struct Arena {
 impl Arena {
     /// `secret` differs from that of any arena whose headers may be left in this one's memory.
     pub const fn new(secret: usize) -> Self {
-        let spares = [0; supply::SPARES];
+        let spares = [0; SPARES];
         Self {
             secret,
             root: Link::new(None),

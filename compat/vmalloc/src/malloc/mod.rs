@@ -43,7 +43,7 @@ fn begin() -> bool {
 }
 
 /// Runs `work`, and leaves `errno` as it was unless the result is null.
-fn settle(work: impl FnOnce() -> Option<usize>) -> usize {
+fn or_enomem(work: impl FnOnce() -> Option<usize>) -> usize {
     errno::preserved(work).unwrap_or_else(|| {
         errno::set(libc::ENOMEM);
         0
@@ -83,7 +83,7 @@ fn allocate(size: usize, align: usize, zeroed: bool, site: &Site<'_>) -> usize {
 
 #[inline(never)]
 fn allocate_slowly(size: usize, align: usize, zeroed: bool, &site: &Site<'_>) -> usize {
-    settle(|| {
+    or_enomem(|| {
         begin();
         let block = match zeroed {
             true => region().resize(0, size, abi::RSZERO, site),
@@ -132,7 +132,7 @@ fn resize(address: usize, size: usize, site: &Site<'_>) -> usize {
 
 #[inline(never)]
 fn resize_slowly(address: usize, size: usize, &site: &Site<'_>) -> usize {
-    settle(|| {
+    or_enomem(|| {
         let (keep, home) = (begin(), home(address));
         let Some(old) = keep.then(|| home.size(address)).flatten() else {
             return home.resize(address, size, abi::RSMOVE | abi::RSCOPY, site);

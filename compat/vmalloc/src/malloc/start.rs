@@ -14,7 +14,7 @@ use shm_alloc::Heap;
 use shm_alloc_compat::errno;
 
 use super::options::{Options, Output};
-use crate::method::{debug, profile};
+use crate::method::{WARNING_OUTPUT, profile};
 use crate::region::{Region, TRACE_OUTPUT};
 use crate::standard::{HEAP, Vmregion, system_discipline};
 use crate::{abi, lifecycle, system};
@@ -113,7 +113,7 @@ fn start_core() {
 
 fn outputs(options: &Options) -> impl Iterator<Item = (Output, &'static AtomicI32)> {
     let all =
-        [(options.profile, &PROFILE_OUTPUT), (options.trace, &TRACE_OUTPUT), (options.warn, &debug::OUTPUT)];
+        [(options.profile, &PROFILE_OUTPUT), (options.trace, &TRACE_OUTPUT), (options.warn, &WARNING_OUTPUT)];
     all.into_iter().filter_map(|(output, fd)| Some((output?, fd)))
 }
 

@@ -1,6 +1,7 @@
 //! `Vmbest`: the arena's own best fit.
 
-use super::{Call, Method};
+use super::call::Call;
+use super::interface::Method;
 use crate::abi::Failure;
 use crate::arena::{BUSY, Block};
 

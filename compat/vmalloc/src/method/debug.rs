@@ -7,14 +7,15 @@
 //! The lead is the distance from the start to the data. The name is a copy, so that it outlives an
 //! unloaded library and makes sense to another process.
 
-use std::fmt;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI32, AtomicUsize};
 
-use super::{Call, Method};
-use crate::abi::{ALIGN, DBABORT, Failure};
+use super::call::{Call, report_header, vmdbwarn};
+use super::interface::Method;
+use super::state::Quarantine;
+use crate::abi::{ALIGN, Failure};
 use crate::arena::{BUSY, Block, PARKED};
-use crate::line::{self, Site, Text};
+use crate::line::{Site, Text};
 
 const FRONT: usize = 24;
 const REAR: usize = 32;
@@ -28,8 +29,7 @@ const FILLED: usize = 64 << 10;
 /// The quarantine holds a quarter of the region, and at most this much.
 const QUARANTINE_BYTES: usize = 8 << 20;
 
-// All Relaxed: settings, which carry nothing else.
-pub static OUTPUT: AtomicI32 = AtomicI32::new(libc::STDERR_FILENO);
+// Both Relaxed: settings, which carry nothing else.
 static WATCHES: [AtomicUsize; 32] = [const { AtomicUsize::new(0) }; 32];
 static WATCHES_SET: AtomicUsize = AtomicUsize::new(0);
 
@@ -47,22 +47,6 @@ pub fn watch(address: usize) -> usize {
         true => 0,
         false => WATCHES[WATCHES_SET.fetch_add(1, Relaxed) % WATCHES.len()].swap(address, Relaxed),
     }
-}
-
-/// Every warning passes through here, so it is the place for a breakpoint.
-#[inline(never)]
-fn vmdbwarn(call: &Call<'_>, kind: &str, address: usize, rest: fmt::Arguments<'_>) {
-    line::print(
-        OUTPUT.load(Relaxed),
-        format_args!("{kind}:region={:x}:block={address:x}:{rest}", call.region),
-    );
-    if kind != "alert" && call.flags & DBABORT != 0 {
-        std::process::abort();
-    }
-}
-
-pub fn report_header(call: &Call<'_>, address: usize) {
-    vmdbwarn(call, "corrupted data", address, format_args!("bad header:"));
 }
 
 fn alert(call: &Call<'_>, guarded: &Guarded, event: &str) {
@@ -154,18 +138,6 @@ impl Guarded {
         vmdbwarn(call, "corrupted data", self.data(), rest);
         true
     }
-}
-
-/// Freed blocks, linked from the oldest, that are kept from reuse to catch a second free or a write.
-#[repr(C)]
-pub struct Quarantine {
-    oldest: usize,
-    newest: usize,
-    bytes: usize,
-}
-
-impl Quarantine {
-    pub const EMPTY: Self = Self { oldest: 0, newest: 0, bytes: 0 };
 }
 
 fn shrink_quarantine(call: &mut Call<'_>, limit: usize) {

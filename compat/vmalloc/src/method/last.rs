@@ -1,36 +1,11 @@
 //! `Vmlast`: blocks without headers, cut one after another from a run, which is one block of the
 //! arena. Only the latest is remembered.
 
-use super::{Call, Method};
+use super::call::Call;
+use super::interface::Method;
+use super::state::Run;
 use crate::abi::{ALIGN, Failure, Stat};
 use crate::arena::BUSY;
-
-#[repr(C)]
-pub struct Run {
-    /// `start <= top <= end`, and the bytes from `top` on are unused. All are 0 without a run.
-    start: usize,
-    top: usize,
-    end: usize,
-    /// The latest block and its size, or 0 once that is freed.
-    latest: usize,
-    size: usize,
-    /// The number, total size and largest size of the blocks before it.
-    earlier: usize,
-    bytes: usize,
-    largest: usize,
-}
-
-impl Run {
-    pub const NONE: Self =
-        Self { start: 0, top: 0, end: 0, latest: 0, size: 0, earlier: 0, bytes: 0, largest: 0 };
-
-    /// Makes `size` bytes at `address` the latest block, if they fit.
-    fn cut(&mut self, address: usize, size: usize) -> Option<usize> {
-        self.top = address.checked_add(size).filter(|&top| top <= self.end)?.next_multiple_of(ALIGN);
-        (self.latest, self.size) = (address, size);
-        Some(address)
-    }
-}
 
 pub struct Last;
 

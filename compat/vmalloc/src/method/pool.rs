@@ -1,19 +1,9 @@
 //! `Vmpool`: blocks of one size. Freed ones wait on a stack, unmerged, for the next request.
 
-use super::{Call, Method};
+use super::call::Call;
+use super::interface::Method;
 use crate::abi::Failure;
 use crate::arena::{BUSY, Block, PARKED};
-
-#[repr(C)]
-pub struct Stack {
-    /// The size of every block, or 0 before the first.
-    size: usize,
-    pub(super) top: usize,
-}
-
-impl Stack {
-    pub const NEW: Self = Self { size: 0, top: 0 };
-}
 
 pub struct Pool;
 

@@ -8,7 +8,8 @@ use std::fmt;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use super::best::{self, Best};
-use super::{Call, Method};
+use super::call::Call;
+use super::interface::Method;
 use crate::abi::{ALIGN, Failure};
 use crate::arena::{BUSY, Block};
 use crate::line::{Text, print};

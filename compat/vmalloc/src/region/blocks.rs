@@ -1,21 +1,17 @@
 //! Allocating, resizing and freeing in a region, with the events and traces that go with them.
 
 use std::ffi::c_int;
-use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use shm_alloc_compat::errno;
 
-use super::Region;
+use super::{Region, TRACE_OUTPUT};
 use crate::abi::{self, ALIGN, Failure};
 use crate::arena::Supply;
 use crate::buddy::Buddy;
 use crate::line::{self, Site, Text};
 use crate::method::{self, Call, Method};
 use crate::pages;
-
-/// Relaxed: a setting, which carries nothing else.
-pub static TRACE_OUTPUT: AtomicI32 = AtomicI32::new(-1);
 
 /// The least common multiple of `align` and 16.
 fn common_alignment(align: usize) -> Option<usize> {

@@ -9,8 +9,6 @@ use std::sync::atomic::{AtomicI32, AtomicPtr};
 
 use shm_alloc::Heap;
 
-pub use blocks::TRACE_OUTPUT;
-
 use crate::abi::{self, Discipline, MethodName};
 use crate::arena::{Arena, Supply};
 use crate::buddy::Buddy;
@@ -23,6 +21,9 @@ use crate::{registry, system};
 pub const MAGIC: usize = usize::from_le_bytes(*b"vmalloc\x01");
 /// What segment sizes are multiples of if the discipline does not say.
 const DEFAULT_ROUND: usize = 4096;
+
+/// Relaxed: a setting, which carries nothing else.
+pub static TRACE_OUTPUT: AtomicI32 = AtomicI32::new(-1);
 
 #[repr(C)]
 pub struct Body {
