@@ -30,7 +30,7 @@ fn block_name(size: usize) -> String {
     format!("block of {size}")
 }
 
-/// Leaves the heap as a killed process does: with a record, a seat, cached blocks and an owned one.
+/// Leaves the heap as a killed process does: with a record, a thread cache with blocks, and an owned block.
 fn write_heap(path: &Path) {
     Child::isolated(|| {
         let heap = Options::new().size(CAPACITY).open(path).unwrap();

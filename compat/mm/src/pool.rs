@@ -22,7 +22,7 @@ const ORIGINAL_MAX_SIZE: usize = 64 << 20;
 /// the heap cuts new room for a size only when that size has none free. So each of the at most 31
 /// sizes can tie up twice the quota, whatever the order of calls. It costs only address space.
 const ROOM: usize = 64;
-/// Room for every thread's partly used spans, and enough seats for a server's processes.
+/// Room for every thread's partly used spans, and enough thread caches for a server's processes.
 const SLACK: usize = 256 << 20;
 /// Room for a span of each size.
 const LEAST_SLACK: usize = 2 << 20;

@@ -4,7 +4,8 @@
 //! number. The first [`BOARD_BYTES`] say how far each PE has come and whether the job was ended;
 //! the rest of the file belongs to the library.
 //!
-//! All accesses here are SeqCst: none is frequent but the bell's, which must order user data.
+//! All accesses here are SeqCst: none is frequent but those to the wakeup word, which must order
+//! user data.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
@@ -26,7 +27,7 @@ pub const BOARD_BYTES: usize = 64 << 10;
 /// The last byte is the version of this protocol.
 const MAGIC: u64 = u64::from_be_bytes(*b"shm-job\x01");
 
-// The bell is a count of rings above two flags.
+// The wakeup word is an event count above two flags.
 const SLEEPERS: u32 = 1;
 const ENDED: u32 = 2;
 const RING: u32 = 4;
@@ -37,7 +38,7 @@ struct Board {
     pes: AtomicU64,
     ending: AtomicU64,
     stages: [AtomicU8; MAX_PES],
-    bell: AtomicU32,
+    wakeup: AtomicU32,
 }
 
 const _: () = assert!(size_of::<Board>() <= BOARD_BYTES);
@@ -71,7 +72,7 @@ pub struct Ending {
     pub cause: Cause,
 }
 
-/// A count of the bell's rings, to wait for the next.
+/// A count of the calls to [`Job::ring`], to wait for the next.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Rings(u32);
 
@@ -144,7 +145,7 @@ impl Job {
             Cause::GlobalExit(status) => 2 << 8 | u64::from(status),
         };
         let _ = self.board.ending.compare_exchange(0, (ending.pe as u64) << 16 | cause, SeqCst, SeqCst);
-        self.board.bell.fetch_or(ENDED, SeqCst);
+        self.board.wakeup.fetch_or(ENDED, SeqCst);
         self.wake();
     }
 
@@ -159,34 +160,34 @@ impl Job {
         Some(Ending { pe: ((word >> 16) as usize).min(self.pes - 1), cause })
     }
 
-    /// How often the bell has rung.
+    /// How often [`ring`](Self::ring) has been called.
     pub fn rings(&self) -> Rings {
-        Rings(self.board.bell.load(SeqCst) / RING)
+        Rings(self.board.wakeup.load(SeqCst) / RING)
     }
 
     /// Releases all who [`wait`](Self::wait). They see what the caller has seen and written.
     pub fn ring(&self) {
-        let rung = |bell: u32| Some((bell & !SLEEPERS).wrapping_add(RING));
-        if self.board.bell.fetch_update(SeqCst, SeqCst, rung).is_ok_and(|bell| bell & SLEEPERS != 0) {
+        let advanced = |value: u32| Some((value & !SLEEPERS).wrapping_add(RING));
+        if self.board.wakeup.fetch_update(SeqCst, SeqCst, advanced).is_ok_and(|value| value & SLEEPERS != 0) {
             self.wake();
         }
     }
 
     fn wake(&self) {
-        let _ = futex::wake(&self.board.bell, futex::Flags::empty(), i32::MAX as u32);
+        let _ = futex::wake(&self.board.wakeup, futex::Flags::empty(), i32::MAX as u32);
     }
 
     /// Sleeps until a ring after `since`. False if the job was ended instead.
     pub fn wait(&self, since: Rings) -> bool {
-        let word = &self.board.bell;
+        let word = &self.board.wakeup;
         loop {
-            let bell = word.load(SeqCst);
-            if Rings(bell / RING) != since {
+            let value = word.load(SeqCst);
+            if Rings(value / RING) != since {
                 return true;
-            } else if bell & ENDED != 0 {
+            } else if value & ENDED != 0 {
                 return false;
-            } else if word.compare_exchange(bell, bell | SLEEPERS, SeqCst, SeqCst).is_ok() {
-                let _ = futex::wait(word, futex::Flags::empty(), bell | SLEEPERS, None);
+            } else if word.compare_exchange(value, value | SLEEPERS, SeqCst, SeqCst).is_ok() {
+                let _ = futex::wait(word, futex::Flags::empty(), value | SLEEPERS, None);
             }
         }
     }

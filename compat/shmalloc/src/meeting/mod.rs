@@ -5,8 +5,9 @@
 //! differ, therefore, only the PEs with the fewest skips fail. The others meet again, and the
 //! program stays in step.
 //!
-//! Seats and the verdict are Relaxed. A seat is written before its PE's AcqRel arrival and read
-//! after the last one; the verdict is written before the bell rings and read before the next arrival.
+//! Slots and the verdict are Relaxed. A slot is written before its PE's AcqRel arrival and read
+//! after the last one; the verdict is written before the others are woken and read before their next
+//! arrival.
 
 mod call;
 mod wait;
@@ -62,13 +63,13 @@ impl Arrivals {
 }
 
 #[repr(C, align(128))]
-struct Seat {
+struct Slot {
     call: [AtomicU64; 3],
     offer: AtomicU64,
     skips: AtomicU64,
 }
 
-impl Seat {
+impl Slot {
     fn call(&self) -> [u64; 3] {
         self.call.each_ref().map(|word| word.load(Relaxed))
     }
@@ -91,7 +92,7 @@ struct Table {
     /// program's puts before it.
     stalls: AtomicU64,
     verdict: Verdict,
-    seats: [Seat; MAX_PES],
+    slots: [Slot; MAX_PES],
 }
 
 /// One PE's place among the others.
@@ -110,7 +111,7 @@ impl Meeting {
     pub fn new(job: Job, me: usize, file: &JobFile) -> io::Result<Self> {
         file.extend(TABLE_END)?;
         file.reserve(
-            BOARD_BYTES..BOARD_BYTES + size_of::<Table>() - (MAX_PES - job.pes()) * size_of::<Seat>(),
+            BOARD_BYTES..BOARD_BYTES + size_of::<Table>() - (MAX_PES - job.pes()) * size_of::<Slot>(),
         )?;
         // SAFETY: a lasting, aligned mapping of atomics that start as zeros.
         let table = unsafe { &*file.map(BOARD_BYTES..TABLE_END, None)?.cast::<Table>() };
@@ -149,12 +150,12 @@ impl Meeting {
 
     /// `None` if the job has been ended.
     fn meet(&self, call: Call, offer: u64) -> Option<Result<u64, Mismatch>> {
-        let Table { arrivals, verdict, seats, .. } = self.table;
+        let Table { arrivals, verdict, slots, .. } = self.table;
         loop {
-            let (seat, skips, rings) = (&seats[self.me], self.skips.load(Relaxed), self.job.rings());
-            seat.call.iter().zip(call.words()).for_each(|(word, value)| word.store(value, Relaxed));
-            seat.offer.store(offer, Relaxed);
-            seat.skips.store(skips, Relaxed);
+            let (slot, skips, rings) = (&slots[self.me], self.skips.load(Relaxed), self.job.rings());
+            slot.call.iter().zip(call.words()).for_each(|(word, value)| word.store(value, Relaxed));
+            slot.offer.store(offer, Relaxed);
+            slot.skips.store(skips, Relaxed);
             let mine = Arrivals::of(call, skips);
             let present = Arrivals(arrivals.fetch_add(mine.0, AcqRel) + mine.0);
             let all = present.count(Arrivals::ALL);
@@ -181,20 +182,20 @@ impl Meeting {
         }
     }
 
-    /// Looks out for the bell for a moment, where that is likely to pay. True if it rang.
+    /// Polls for the barrier's release for a moment, where that is likely to pay. True if it came.
     fn spin(&self, since: Rings) -> bool {
         let misses = self.misses.load(Relaxed);
         let spins = if misses < PATIENCE || misses.is_multiple_of(RETRY) { self.spins } else { 0 };
-        let rang = (0..spins).any(|_| {
+        let released = (0..spins).any(|_| {
             std::hint::spin_loop();
             self.job.rings() != since
         });
-        self.misses.store(if rang { 0 } else { misses.wrapping_add(1) }, Relaxed);
-        rang
+        self.misses.store(if released { 0 } else { misses.wrapping_add(1) }, Relaxed);
+        released
     }
 
-    fn seats(&self) -> impl Iterator<Item = &Seat> {
-        self.table.seats[..self.job.pes()].iter()
+    fn slots(&self) -> impl Iterator<Item = &Slot> {
+        self.table.slots[..self.job.pes()].iter()
     }
 
     /// Writes the verdict, or ends the job.
@@ -207,18 +208,18 @@ impl Meeting {
             }
             return Some(());
         }
-        let mine = self.table.seats[self.me].call();
-        let differ = self.seats().any(|seat| seat.call() != mine);
-        let skips = self.seats().map(|seat| seat.skips.load(Relaxed)).min()?;
+        let mine = self.table.slots[self.me].call();
+        let differ = self.slots().any(|slot| slot.call() != mine);
+        let skips = self.slots().map(|slot| slot.skips.load(Relaxed)).min()?;
         verdict.differ.store(differ, Relaxed);
         verdict.skips.store(skips, Relaxed);
-        verdict.offer.store(self.seats().map(|seat| seat.offer.load(Relaxed)).max()?, Relaxed);
+        verdict.offer.store(self.slots().map(|slot| slot.offer.load(Relaxed)).max()?, Relaxed);
         (!(differ && self.blame_leaver(skips))).then_some(())
     }
 
     /// Ends the job in the name of a PE that is leaving with at most `skips`, if there is one.
     fn blame_leaver(&self, skips: u64) -> bool {
-        let leaves = |seat: &Seat| seat.call() == Call::Leave.words() && seat.skips.load(Relaxed) <= skips;
-        self.seats().position(leaves).map(|pe| self.job.end(Ending { pe, cause: Cause::Left })).is_some()
+        let leaves = |slot: &Slot| slot.call() == Call::Leave.words() && slot.skips.load(Relaxed) <= skips;
+        self.slots().position(leaves).map(|pe| self.job.end(Ending { pe, cause: Cause::Left })).is_some()
     }
 }
