@@ -11,7 +11,9 @@ use crate::install::{everything, files};
 
 fn pages() -> Vec<(PathBuf, String)> {
     let docs = files(&root().join("docs")).into_iter().filter(|name| name.ends_with(".md"));
-    let names = docs.map(|name| format!("docs/{name}")).chain(["README.md", "man.md"].map(String::from));
+    let names = docs
+        .map(|name| format!("docs/{name}"))
+        .chain(["README.md", "CONTRIBUTING.md", "man.md"].map(String::from));
     names
         .map(|name| root().join(name))
         .map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
