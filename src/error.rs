@@ -6,8 +6,8 @@ use std::io;
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
+use crate::core::header::FORMAT_VERSION;
 use crate::core::{Damage, Error};
-use crate::segment::FORMAT_VERSION;
 
 /// Why a heap could not be opened. The message does not repeat the path, which the caller knows.
 #[derive(Debug)]

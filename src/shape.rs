@@ -19,7 +19,7 @@ pub const FAN_ORDER: u32 = 3;
 /// A bitmap word covers 64 blocks.
 pub const WORD_ORDER: u32 = 6;
 
-/// Stacks of partly free spans per order. Threads are spread over them by seat.
+/// Stacks of partly free spans per order. Threads are spread over them by cache.
 pub const SHARDS: u32 = 16;
 
 /// The frontier advances by 64 units, one page of descriptors.
@@ -42,12 +42,12 @@ pub fn process_count(units: u32) -> u32 {
     units.clamp(2048, 16384)
 }
 
-/// Seats in a heap of `units` units: one per 512 KiB keeps their table near 2% of the address range.
-pub fn seat_count(units: u32) -> u32 {
+/// Thread caches in a heap of `units` units: one per 512 KiB keeps their table near 2% of the address range.
+pub fn cache_count(units: u32) -> u32 {
     (units / 8).clamp(16, 4096)
 }
 
-/// Room in a seat's bin. Each is several times the drift of a steady workload, so that a warmed
+/// Room in a cache's bin. Each is several times the drift of a steady workload, so that a warmed
 /// thread seldom leaves its bins.
 pub const fn bin_slots(order: u32) -> u32 {
     match order {
@@ -67,9 +67,9 @@ pub fn own_spans(units: u32) -> u32 {
     (units / 64).min(128)
 }
 
-/// Calls that a thread makes without its seat after any request has found memory short. They cost
+/// Calls that a thread makes without its cache after any request has found memory short. They cost
 /// it about a tenth of a millisecond in all.
-pub const SHUT_CALLS: u32 = 1024;
+pub const BYPASS_CALLS: u32 = 1024;
 
 /// The most that one bin may hold in a heap of `capacity` bytes.
 pub fn bin_bytes(capacity: u64) -> u64 {

@@ -45,18 +45,6 @@ pub struct Region {
 
 macro_rules! accessors {
     ($($name:ident: $atomic:ty;)*) => {
-        impl Place {$(
-            /// The atomic `distance` bytes further on.
-            ///
-            /// # Safety
-            /// That is inside the region and aligned for the type, and the region outlives `'a`.
-            #[inline(always)]
-            pub unsafe fn $name<'a>(self, distance: u64) -> &'a $atomic {
-                // SAFETY: by this function's contract; every bit pattern is a valid integer.
-                unsafe { self.0.add(distance as usize).cast().as_ref() }
-            }
-        )*}
-
         impl Region {$(
             /// The atomic at `at`. A position that a damaged file led outside the region yields
             /// the unused last word instead of a fault.
@@ -64,20 +52,38 @@ macro_rules! accessors {
             pub fn $name(&self, at: u64) -> &$atomic {
                 let at = at.min(self.last) & !(size_of::<$atomic>() as u64 - 1);
                 // SAFETY: the line above made `at` aligned and inside the region.
-                unsafe { self.start.$name(at) }
+                unsafe { self.start.get(at) }
             }
         )*}
     };
 }
 
 accessors! {
-    u8: AtomicU8;
-    u16: AtomicU16;
     u32: AtomicU32;
     u64: AtomicU64;
 }
 
 impl Place {
+    /// The `T` that starts `distance` bytes further on.
+    ///
+    /// # Safety
+    /// `T` consists of atomics, it is aligned and inside the region, and the region outlives `'a`.
+    #[inline(always)]
+    pub unsafe fn get<'a, T>(self, distance: u64) -> &'a T {
+        // SAFETY: by this function's contract; every bit pattern is a valid integer.
+        unsafe { self.add(distance).0.cast().as_ref() }
+    }
+
+    /// The place `distance` bytes further on.
+    ///
+    /// # Safety
+    /// That is inside the region.
+    #[inline(always)]
+    pub unsafe fn add(self, distance: u64) -> Self {
+        // SAFETY: by this function's contract.
+        Self(unsafe { self.0.add(distance as usize) })
+    }
+
     /// The place `distance` bytes further on, with its address in a register of its own. Recent
     /// processors pass a word addressed like that from a store to the next load with no delay.
     ///
@@ -109,6 +115,12 @@ impl Region {
     /// atomically for as long as the region is used.
     pub unsafe fn new(start: NonNull<u8>, len: u64) -> Self {
         Self { start: Place(start), last: (len - 8) & !7 }
+    }
+
+    /// Keeps an index that a damaged file led out of range within a table that ends at `last`.
+    #[inline(always)]
+    pub fn clamp(index: u64, last: u64) -> u64 {
+        index.min(last)
     }
 
     pub fn place(&self, at: u64) -> Place {

@@ -1,4 +1,4 @@
-//! Stealing from a seat whose thread is running.
+//! Stealing from a cache whose thread is running.
 
 use std::rc::Rc;
 
@@ -9,30 +9,30 @@ use crate::rig::world::{UNIT, World};
 
 /// A heap of one span. The owner holds the block that is returned and has the other three cached.
 fn cached_span() -> (Rc<World>, Client, Client, u64) {
-    let (world, owner, thief) = World::with_two(2);
-    owner.sit();
+    let (world, owner, reclaimer) = World::with_two(2);
+    owner.acquire_cache();
     let [held, rest @ ..] = [16; 4].map(|size| owner.allocate(size));
     rest.into_iter().for_each(|block| owner.free(block));
-    (world, owner, thief, held)
+    (world, owner, reclaimer, held)
 }
 
 #[test]
 fn steal_against_the_fast_allocate() {
     model(2, || {
-        let (world, owner, thief, _) = cached_span();
-        let _ = race(|| owner.try_allocate(16), || thief.try_allocate(16));
-        world.account(&thief);
+        let (world, owner, reclaimer, _) = cached_span();
+        let _ = race(|| owner.try_allocate(16), || reclaimer.try_allocate(16));
+        world.account(&reclaimer);
     });
 }
 
 #[test]
 fn steal_against_the_fast_free() {
     model(2, || {
-        let (world, owner, thief, held) = cached_span();
-        if race(|| owner.free(held), || thief.try_allocate(UNIT)).1.is_err() {
-            thief.allocate(UNIT);
+        let (world, owner, reclaimer, held) = cached_span();
+        if race(|| owner.free(held), || reclaimer.try_allocate(UNIT)).1.is_err() {
+            reclaimer.allocate(UNIT);
         }
-        world.account(&thief);
+        world.account(&reclaimer);
     });
 }
 
@@ -56,7 +56,7 @@ fn two_thieves_empty_a_seat_once() {
     });
 }
 
-/// A thief's request goes stale: another empties the seat, and the owner opens and enters it again.
+/// A reclaimer's request goes stale: another empties the cache, and the owner opens and enters it again.
 #[test]
 fn a_slow_thief_spares_a_reopened_seat() {
     long_model(1, || {

@@ -17,8 +17,8 @@ mod weakening;
 use rig::{shape, sync};
 
 mod caches;
-mod care;
 mod fences;
+mod maintenance;
 mod queue;
 mod roots;
 mod spans;

@@ -18,16 +18,16 @@ fn two_takers_make_and_share_spans() {
 fn take_against_give_and_take() {
     model(2, || {
         let (world, a, b) = World::with_two(16);
-        // A seat takes two blocks at once, which empties a word of the bitmap.
-        let seated = Client::join(&world);
-        seated.sit();
-        let [first, rest @ ..] = [16; 4].map(|size| seated.allocate(size));
+        // A cache takes two blocks at once, which empties a word of the bitmap.
+        let fast_path = Client::join(&world);
+        fast_path.acquire_cache();
+        let [first, rest @ ..] = [16; 4].map(|size| fast_path.allocate(size));
         a.free(first);
         race(
             || a.allocate(16),
             || {
                 rest.into_iter().for_each(|block| b.free(block));
-                seated.allocate(16)
+                fast_path.allocate(16)
             },
         );
         world.account(&a);

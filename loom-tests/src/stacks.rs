@@ -2,16 +2,11 @@
 
 use std::cell::Cell;
 
+use crate::core::format::Stack;
 use crate::machine::{model, race, race_all};
 use crate::rig::memory::Memory;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicU32, Region};
-
-// The core keeps this module private.
-#[path = "../../src/core/stack.rs"]
-#[allow(dead_code, clippy::duplicate_mod)]
-mod shipped;
-use shipped::Stack;
 
 const ENTRIES: u32 = 3;
 

@@ -1,9 +1,18 @@
 //! The allocator proper: atomics over a region, with no system call of its own.
 //!
-//! Memory passes through three tiers. The *buddy tree* hands out aligned runs of 64 KiB units. A
-//! *span* is one unit cut into equal small blocks under a bitmap. A *seat* is one thread's cache
-//! of blocks, kept inside the heap where others can take it back. Beside them, a *mark* byte per
-//! block says whether a caller holds it.
+//! It is a stack of tiers. Each is a type that owns its tables and uses only those below it.
+//!
+//! ```text
+//! Core        the files of this folder: wiring, and the policy for a shortage
+//! inspect     census and check; it only reads
+//! recovery    owned blocks, cleaning up after the dead, the audit
+//! cache       each thread's bins, the fast paths, stealing
+//! processes   who is attached, and who is in the middle of a call
+//! spans       small blocks under a bitmap, and the marks that say what is live
+//! tree        aligned runs of 64 KiB units, and their backing
+//! store       the mapping and the platform
+//! format      the declaration of each table, and the tagged stack
+//! ```
 //!
 //! Three rules explain most of the code.
 //!
@@ -12,129 +21,148 @@
 //! 2. **A step loses rather than duplicates.** A block leaves one tier before it enters the next.
 //!    Whoever is stopped in between hides what it carries and nothing else; if it is killed, the
 //!    audit finds those blocks, because no tier accounts for them.
-//! 3. **Every operation is visible while it runs**, as a busy seat or a count in its process
+//! 3. **Every operation is visible while it runs**, as a busy cache or a count in its process
 //!    record. That is how stealing and the audit tell a block in transit from a lost one.
 //!
 //! Nothing here allocates or panics, except that `census` and `check` collect into vectors.
 
 mod allocate;
-mod audit;
-mod backing;
-mod bin;
-mod buddy;
-mod census;
-mod check;
+mod cache;
 mod error;
-mod fast;
+pub mod format;
 mod free;
-mod geometry;
-mod layout;
-mod node;
-mod owned;
-mod process;
-mod reap;
-mod scarce;
-mod seat;
-mod span;
-mod stack;
-mod steal;
+mod inspect;
+mod out_of_memory;
+mod platform;
+mod processes;
+mod recovery;
+mod request;
+mod spans;
+mod store;
+mod tree;
 mod trim;
-mod unit;
 
 use std::ops::Range;
 use std::sync::atomic as private;
 
-pub use allocate::Request;
-pub use census::{Area, Block, OrderStats, ProcessStats, Stats};
-pub use check::Damage;
+use crate::shape::ROOTS_BYTES;
+use crate::sync::Ordering::Acquire;
+use crate::sync::Region;
+use cache::Caches;
+use format::Header;
+use inspect::Inspector;
+use processes::Processes;
+use recovery::{OwnerTable, Owners, Reaper};
+use spans::Spans;
+use store::Store;
+use tree::{Backing, Tree};
+
+pub use cache::{Caller, ThreadCache};
 pub use error::Error;
-pub use geometry::{Geometry, MAX_CAPACITY, MIN_ORDER, Placement};
-pub use layout::{Layout, header};
-pub use process::{Identity, Patience, Process};
-pub use reap::Recovery;
-pub use seat::Seat;
-pub use steal::Reach;
+pub use format::{Geometry, Layout, MAX_CAPACITY, MIN_ORDER, Placement, header};
+pub use inspect::{Area, Block, Damage, OrderStats, ProcessStats, Stats};
+pub use platform::{Identity, Platform, Reach};
+pub use processes::{Process, Wait};
+pub use recovery::Recovery;
+pub use request::Request;
 
-use crate::sync::{AtomicU64, Region};
-use fast::Classes;
-
-/// What the core needs from the operating system. Ranges are positions in the heap's file.
-pub trait Platform {
-    /// Makes `range` safe to touch. Returns whether that took a system call.
-    fn reserve(&self, range: Range<u64>) -> Result<bool, Error>;
-    /// Whether reserving `bytes` more could succeed. A guess, to refuse hopeless requests early.
-    fn has_room(&self, bytes: u64) -> bool;
-    /// Whether anything may be released now.
-    fn may_release(&self) -> bool;
-    /// Announces a reader of side tables that holds none of their units, until the result is dropped.
-    fn begin_reading(&self) -> impl Sized;
-    /// Whether any process has announced a reader. A reader that this misses sees all earlier writes.
-    fn has_readers(&self) -> bool;
-    /// Gives the whole pages in `range` back to the system. True if they now read as zero.
-    fn release(&self, range: Range<u64>) -> bool;
-    /// Fills `range`, which lies in a block that the caller holds, with zeros.
-    fn zero(&self, range: Range<u64>);
-    /// Acts as a full fence in every thread within `reach`. False if it could not.
-    fn heavy_fence(&self, reach: Reach) -> bool;
-    /// False only if the process is certain never to run again.
-    fn is_alive(&self, identity: Identity) -> bool;
-    /// Lets others run. False once `attempt` attempts have been long enough.
-    fn pause(&self, attempt: u32) -> bool;
-}
-
-/// Who is calling: a joined process, and the thread's seat if it has one.
-#[derive(Clone, Copy)]
-pub struct Caller {
-    pub process: Process,
-    pub seat: Option<Seat>,
-}
-
-/// One process's view of a heap. All that is shared lives in `region`.
+/// One process's view of a heap. All that is shared lives in the region.
 pub struct Core<P> {
-    region: Region,
-    layout: Layout,
-    classes: Classes,
+    caches: Caches<P>,
+    owners: OwnerTable,
     /// Per order, the release epoch at which a scan of the state last found nothing.
-    barren: [private::AtomicU64; 64],
-    /// Whether the heap took memory from the system since this process last looked for the dead.
-    grew: private::AtomicBool,
-    platform: P,
+    failed_at: [private::AtomicU64; 64],
 }
 
 impl<P: Platform> Core<P> {
-    /// `region` must span `layout.data` bytes, which the fast paths do not check again.
-    ///
     /// # Safety
-    /// As above, and nothing but the core writes to the region.
+    /// `region` spans `layout.data` bytes, which the fast paths do not check again, and stays mapped
+    /// while the core lives. Nothing but the core writes to it.
     pub unsafe fn new(region: Region, layout: Layout, platform: P) -> Self {
+        // SAFETY: by this function's contract.
+        let store = unsafe { Store::new(region, layout, platform) };
         Self {
-            classes: Classes::new(&region, &layout),
-            region,
-            layout,
-            barren: [const { private::AtomicU64::new(0) }; 64],
-            grew: private::AtomicBool::new(false),
-            platform,
+            // SAFETY: kept beside the caches, which hold the store.
+            owners: unsafe { OwnerTable::new(&store) },
+            caches: Caches::new(Spans::new(Tree::new(store))),
+            failed_at: [const { private::AtomicU64::new(0) }; 64],
         }
     }
 
     /// Turns zeroed metadata into an empty heap. Any number of processes may run this at once, or
     /// again later: no step changes a word that has left zero.
     pub fn format(&self, process: Process) -> Result<(), Error> {
-        self.counted(process, || self.plant_tree())
+        self.processes().counted(process, || self.spans().tree().initialize())
     }
 
     #[inline(always)]
     pub fn layout(&self) -> &Layout {
-        &self.layout
+        self.store().layout()
     }
 
     #[inline(always)]
     pub fn platform(&self) -> &P {
-        &self.platform
+        self.store().platform()
     }
 
-    /// The word at one of the positions in [`header`].
-    pub fn word(&self, at: u64) -> &AtomicU64 {
-        self.region.u64(at)
+    #[inline(always)]
+    pub fn header(&self) -> &Header {
+        self.store().header()
+    }
+
+    #[inline(always)]
+    fn store(&self) -> &Store<P> {
+        self.spans().store()
+    }
+
+    #[inline(always)]
+    pub fn backing(&self) -> &Backing<P> {
+        self.spans().backing()
+    }
+
+    #[inline(always)]
+    fn spans(&self) -> &Spans<P> {
+        self.caches.spans()
+    }
+
+    #[inline(always)]
+    pub fn processes(&self) -> &Processes {
+        self.caches.processes()
+    }
+
+    #[inline(always)]
+    fn owners(&self) -> Owners<'_, P> {
+        Owners::new(&self.owners, &self.caches)
+    }
+
+    pub fn reaper(&self) -> Reaper<'_, P> {
+        Reaper::new(&self.caches, self.owners())
+    }
+
+    pub fn inspect(&self) -> Inspector<'_, P> {
+        Inspector::new(&self.caches, self.owners())
+    }
+
+    /// A cache for one thread of `process`, if one is to be had.
+    pub fn acquire_cache(&self, process: Process) -> Option<ThreadCache> {
+        self.caches.acquire_cache(process)
+    }
+
+    /// Reserves again all that is recorded as backed. A copy of a file has holes where the
+    /// original had reserved pages of zeros.
+    pub fn back_again(&self) -> Result<(), Error> {
+        self.for_each_backed(|range| self.store().reserve(range))
+    }
+
+    /// Visits all that is recorded as backed, each range before anything in it is read.
+    pub fn for_each_backed(&self, visit: impl Fn(Range<u64>) -> Result<(), Error>) -> Result<(), Error> {
+        let layout = self.layout();
+        visit(layout.processes.rows(0..self.processes().processes_used()))?;
+        visit(layout.caches.rows(0..self.caches.caches_used()))?;
+        // Acquire: pairs with the Release of whoever backed the roots.
+        if self.store().header().roots_backed.load(Acquire) != 0 {
+            visit(layout.roots..layout.roots + ROOTS_BYTES)?;
+        }
+        self.backing().for_each_backed(visit)
     }
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::fs::{Mode, OFlags};
 
-use super::{exclusively, install, report_error, report_open_error, seated, uninstall};
+use super::{exclusively, fast_path, install, report_error, report_open_error, uninstall};
 use crate::core::{Geometry, Layout};
 use crate::segment::{Found, HeapFile, keeping_errno};
 use crate::settings::file_from_env;
@@ -165,7 +165,7 @@ fn to_offset(pointer: *mut c_void) -> Offset {
 /// [`Heap::allocate`] on the process-wide heap, or [`SHM_NULL`].
 #[inline(always)]
 pub fn shm_malloc(size: usize) -> shm_offt {
-    seated().and_then(|seated| seated.allocate(size)).unwrap_or_else(|| shm_malloc_slowly(size))
+    fast_path().and_then(|fast| fast.allocate(size)).unwrap_or_else(|| shm_malloc_slowly(size))
 }
 
 // The slow halves are `extern "C"`, which cannot unwind, so that C's entry points reach them by a
@@ -211,7 +211,7 @@ pub unsafe fn shm_realloc(offset: shm_offt, size: usize) -> shm_offt {
 pub unsafe fn shm_free(offset: shm_offt) {
     // SAFETY: by this function's contract.
     unsafe {
-        if !seated().is_some_and(|seated| seated.free(offset)) {
+        if !fast_path().is_some_and(|fast| fast.free(offset)) {
             shm_free_slowly(offset);
         }
     }
@@ -236,7 +236,7 @@ pub fn shm_usable_size(offset: shm_offt) -> usize {
 /// [`shm_malloc`], as a pointer or null.
 #[inline(always)]
 pub fn ptr_malloc(size: usize) -> *mut c_void {
-    let cached = seated().and_then(|seated| Some(seated.heap.pointer(seated.allocate(size)?)));
+    let cached = fast_path().and_then(|fast| Some(fast.heap.pointer(fast.allocate(size)?)));
     cached.map_or_else(|| ptr_malloc_slowly(size), <*mut u8>::cast)
 }
 
@@ -268,7 +268,7 @@ pub unsafe fn ptr_realloc(pointer: *mut c_void, size: usize) -> *mut c_void {
 pub unsafe fn ptr_free(pointer: *mut c_void) {
     // SAFETY: by this function's contract. The fast path refuses null, which is outside the heap.
     unsafe {
-        if !seated().is_some_and(|seated| seated.free(seated.heap.offset_of(pointer))) {
+        if !fast_path().is_some_and(|fast| fast.free(fast.heap.offset_of(pointer))) {
             ptr_free_slowly(pointer);
         }
     }

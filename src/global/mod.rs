@@ -10,7 +10,7 @@ use std::time::Duration;
 
 pub use last_error::{last_error_ptr, report_error, report_error_text, report_open_error, shm_last_error};
 
-use crate::heap::Seated;
+use crate::heap::FastPath;
 use crate::segment::{ThreadTable, sleep};
 use crate::{Heap, OpenError};
 
@@ -23,11 +23,11 @@ static NO_THREADS: ThreadTable = ThreadTable::new();
 /// It is set after `HEAP` and reset before it, with the same orderings.
 static THREADS: AtomicPtr<ThreadTable> = AtomicPtr::new((&raw const NO_THREADS).cast_mut());
 
-/// The process-wide heap, if the calling thread has a seat in it.
+/// The process-wide heap, if the calling thread has a cache in it.
 #[inline(always)]
-fn seated() -> Option<Seated<'static>> {
+fn fast_path() -> Option<FastPath<'static>> {
     // SAFETY: both live as in `install`, and a table with entries is that of `HEAP`.
-    unsafe { Seated::find(&*THREADS.load(Acquire), || Heap::global().unwrap_unchecked()) }
+    unsafe { FastPath::find(&*THREADS.load(Acquire), || Heap::global().unwrap_unchecked()) }
 }
 
 /// Runs `work` while no other thread is opening or closing the process-wide heap.

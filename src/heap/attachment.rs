@@ -1,4 +1,4 @@
-//! This process's record in a heap, and its threads' seats.
+//! This process's record in a heap, and its threads' caches.
 //!
 //! A forked child finds all of it wiped, and joins on its first call, which may be in a signal
 //! handler. So joining takes no lock and no private memory.
@@ -8,61 +8,61 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use super::Heap;
 use crate::Offset;
-use crate::core::{Caller, Error, Process, Seat};
-use crate::segment::{Lifeline, Segment, ThreadTable, Zeroable};
+use crate::core::{Caller, Error, Process, ThreadCache};
+use crate::segment::{LivenessLock, Segment, ThreadTable, Zeroable};
 use crate::sync::Place;
 
 /// Dead processes that each newcomer looks for. More than one, so that the dead never pile up.
 const PROBES_PER_JOIN: u32 = 4;
 
-/// A thread without a seat counts its calls in its entry, and tries again after this many. Every
-/// seat's address is larger.
+/// A thread without a cache counts its calls in its entry, and tries again after this many. Every
+/// cache's address is larger.
 const CALLS_PER_TRY: u64 = 4096;
 
 #[repr(C)]
 pub struct Attachment {
-    /// Each thread's seat.
+    /// Each thread's cache.
     threads: ThreadTable,
     /// The id of this process's record, or 0.
     process: AtomicU32,
-    /// Whether thieves' fences reach this process. Relaxed: without it a thread has no seat yet.
+    /// Whether reclaimers' fences reach this process. Relaxed: without it a thread has no cache yet.
     fenced: AtomicBool,
-    lifeline: Lifeline,
+    liveness_lock: LivenessLock,
 }
 
 // SAFETY: every field is made of atomic integers, for which zero is valid.
 unsafe impl Zeroable for Attachment {}
 
-/// A heap and the calling thread's seat in it: all that the fast paths need.
+/// A heap and the calling thread's cache in it: all that the fast paths need.
 #[derive(Clone, Copy)]
-pub struct Seated<'a> {
+pub struct FastPath<'a> {
     pub heap: &'a Heap,
-    seat: Seat,
+    cache: ThreadCache,
 }
 
-impl<'a> Seated<'a> {
-    /// The calling thread's seat, if it can be found in a few instructions.
+impl<'a> FastPath<'a> {
+    /// The calling thread's cache, if it can be found in a few instructions.
     ///
     /// # Safety
     /// `threads` is empty, or is the table of the heap that `heap` returns.
     #[inline(always)]
     pub unsafe fn find(threads: &ThreadTable, heap: impl FnOnce() -> &'a Heap) -> Option<Self> {
         let bits = threads.quick()?;
-        // SAFETY: `Heap::seat` publishes only entries that hold the thread's seat in that heap.
-        let seat = unsafe { Seat::from_place(Place::from_bits(bits)) };
-        Some(Self { heap: heap(), seat })
+        // SAFETY: `Heap::find_cache` publishes only entries that hold the thread's cache in that heap.
+        let cache = unsafe { ThreadCache::from_place(Place::from_bits(bits)) };
+        Some(Self { heap: heap(), cache })
     }
 
     #[inline(always)]
     pub fn allocate(self, size: usize) -> Option<Offset> {
-        self.heap.core.allocate_cached(self.seat, size as u64).map(Offset::new)
+        self.heap.core.allocate_cached(self.cache, size as u64).map(Offset::new)
     }
 
     /// # Safety
     /// As for [`Heap::free`].
     #[inline(always)]
     pub unsafe fn free(self, offset: Offset) -> bool {
-        self.heap.core.free_cached(self.seat, offset.get())
+        self.heap.core.free_cached(self.cache, offset.get())
     }
 }
 
@@ -73,27 +73,30 @@ impl Heap {
     }
 
     #[inline(always)]
-    pub(super) fn seated(&self) -> Option<Seated<'_>> {
+    pub(super) fn fast_path(&self) -> Option<FastPath<'_>> {
         // SAFETY: the table is this heap's.
-        unsafe { Seated::find(self.threads(), || self) }
+        unsafe { FastPath::find(self.threads(), || self) }
     }
 
-    /// The calling process and thread, joined and seated if need be.
+    /// The calling process and thread, joined and given a cache if need be.
     #[inline]
     pub(crate) fn caller(&self) -> Result<Caller, Error> {
         let process = self.process()?;
-        Ok(Caller { process, seat: self.seated().map(|seated| seated.seat).or_else(|| self.seat(process)) })
+        Ok(Caller {
+            process,
+            cache: self.fast_path().map(|fast| fast.cache).or_else(|| self.find_cache(process)),
+        })
     }
 
-    /// As `caller`, for work that would only give a new seat back.
-    pub(super) fn visitor(&self) -> Result<Caller, Error> {
-        Ok(Caller { process: self.process()?, seat: self.seated().map(|seated| seated.seat) })
+    /// As `caller`, for work that would only give a new cache back.
+    pub(super) fn caller_as_is(&self) -> Result<Caller, Error> {
+        Ok(Caller { process: self.process()?, cache: self.fast_path().map(|fast| fast.cache) })
     }
 
     #[inline]
     fn joined(&self) -> Option<Process> {
         // Acquire: pairs with the exchange in `join`.
-        self.core.process(self.attachment.process.load(Acquire).into())
+        self.core.processes().process(self.attachment.process.load(Acquire).into())
     }
 
     /// The calling process, joined if need be.
@@ -107,49 +110,50 @@ impl Heap {
         if !self.writable {
             return Err(Error::ReadOnly);
         }
-        let lifeline = Lifeline::default();
-        let identity = lifeline.hold(&self.segment().backing, self.core.fresh_token());
-        let process = self.core.join(identity).inspect_err(|_| lifeline.cut(&self.segment().backing))?;
+        let liveness_lock = LivenessLock::default();
+        let identity = liveness_lock.hold(&self.segment().backing, self.core.processes().fresh_token());
+        let process =
+            self.core.reaper().join(identity).inspect_err(|_| liveness_lock.cut(&self.segment().backing))?;
         self.attachment.fenced.store(Segment::accept_fences(), Relaxed);
         // AcqRel: passes the record to the other threads, or gets the one that another thread took.
         if self.attachment.process.compare_exchange(0, process.id().into(), AcqRel, Acquire).is_err() {
-            self.core.leave(process);
-            lifeline.cut(&self.segment().backing);
+            self.core.reaper().leave(process);
+            liveness_lock.cut(&self.segment().backing);
             return self.joined().ok_or(Error::Damaged);
         }
-        lifeline.pass_to(&self.attachment.lifeline);
-        self.core.reap_some(process, PROBES_PER_JOIN);
+        liveness_lock.pass_to(&self.attachment.liveness_lock);
+        self.core.reaper().reap_some(process, PROBES_PER_JOIN);
         Ok(process)
     }
 
     #[cold]
-    fn seat(&self, process: Process) -> Option<Seat> {
+    fn find_cache(&self, process: Process) -> Option<ThreadCache> {
         let entry = self.attachment.threads.entry()?;
         let value = entry.value.load(Relaxed);
         if value >= CALLS_PER_TRY {
             // SAFETY: only the code below stores a value this large.
-            return Some(unsafe { Seat::from_place(Place::from_bits(value)) });
+            return Some(unsafe { ThreadCache::from_place(Place::from_bits(value)) });
         }
         // Fails only if a signal handler has been here since, and has done the rest.
         entry.value.compare_exchange(value, (value + 1) % CALLS_PER_TRY, Relaxed, Relaxed).ok()?;
         if value != 0 || !self.attachment.fenced.load(Relaxed) {
             return None;
         }
-        let seat = self.core.take_seat(process).or_else(|| {
-            self.core.reap_some(process, 4 * PROBES_PER_JOIN);
-            self.core.take_seat(process)
+        let cache = self.core.acquire_cache(process).or_else(|| {
+            self.core.reaper().reap_some(process, 4 * PROBES_PER_JOIN);
+            self.core.acquire_cache(process)
         })?;
-        entry.value.store(seat.place().to_bits(), Relaxed);
+        entry.value.store(cache.place().to_bits(), Relaxed);
         entry.publish();
-        Some(seat)
+        Some(cache)
     }
 }
 
 impl Drop for Heap {
     fn drop(&mut self) {
         if let Some(process) = self.joined() {
-            self.core.leave(process);
+            self.core.reaper().leave(process);
         }
-        self.attachment.lifeline.cut(&self.segment().backing);
+        self.attachment.liveness_lock.cut(&self.segment().backing);
     }
 }

@@ -9,7 +9,7 @@ impl Heap {
     /// power of two, and its offset is a multiple of that. Size 0 gives the smallest block.
     #[inline(always)]
     pub fn allocate(&self, size: usize) -> Result<Offset, Error> {
-        self.seated().and_then(|seated| seated.allocate(size)).map_or_else(|| self.allocate_plain(size), Ok)
+        self.fast_path().and_then(|fast| fast.allocate(size)).map_or_else(|| self.allocate_plain(size), Ok)
     }
 
     #[inline(never)]
@@ -33,7 +33,7 @@ impl Heap {
     /// ```
     #[inline]
     pub fn allocate_zeroed(&self, size: usize) -> Result<Offset, Error> {
-        let Some(offset) = self.seated().and_then(|seated| seated.allocate(size)) else {
+        let Some(offset) = self.fast_path().and_then(|fast| fast.allocate(size)) else {
             return self.request(Request { zeroed: true, ..Request::plain(size as u64) });
         };
         // SAFETY: the block is new, backed, and at least `size` bytes long.
@@ -69,7 +69,8 @@ impl Heap {
             return self.allocate(size);
         }
         let (caller, size) = (self.caller()?, size as u64);
-        let cached = caller.seat.and_then(|seat| self.core.allocate_owned_cached(caller.process, seat, size));
+        let cached =
+            caller.cache.and_then(|cache| self.core.allocate_owned_cached(caller.process, cache, size));
         cached
             .map_or_else(|| self.core.allocate(caller, Request { owned: true, ..Request::plain(size) }), Ok)
             .map(Offset::new)
@@ -105,7 +106,7 @@ impl Heap {
     pub unsafe fn free(&self, offset: Offset) -> Result<(), Error> {
         // SAFETY: by this function's contract.
         unsafe {
-            if self.seated().is_some_and(|seated| seated.free(offset)) {
+            if self.fast_path().is_some_and(|fast| fast.free(offset)) {
                 Ok(())
             } else {
                 self.free_slowly(offset)

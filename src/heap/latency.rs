@@ -2,7 +2,7 @@
 
 use super::{Heap, Options};
 use crate::Error;
-use crate::core::{Patience, Platform};
+use crate::core::{Platform, Wait};
 use crate::error::OpenError;
 use crate::segment::{huge, machine_memory};
 
@@ -21,7 +21,7 @@ impl Heap {
             huge::request(mapping, data.clone())?;
         }
         self.reserve_for_good()?;
-        for range in self.core.everything() {
+        for range in self.core.backing().everything() {
             mapping.prefault(range.clone()).map_err(OpenError::system("prefault the heap"))?;
             if options.lock {
                 mapping
@@ -38,7 +38,7 @@ impl Heap {
     /// Reserves the whole heap and stops everyone from trimming it.
     fn reserve_for_good(&self) -> Result<(), OpenError> {
         let (segment, process) = (self.segment(), self.process()?);
-        let total: u64 = self.core.everything().map(|range| range.end - range.start).sum();
+        let total: u64 = self.core.backing().everything().map(|range| range.end - range.start).sum();
         let resident = segment.file().and_then(|file| file.resident_bytes()).unwrap_or(0);
         if machine_memory().is_some_and(|memory| total > memory) {
             return Err(OpenError::system("prefault a heap that is larger than the machine's memory")(
@@ -52,10 +52,10 @@ impl Heap {
         // punch a hole, so allocations keep reserving for themselves.
         let safe = segment
             .file()
-            .is_none_or(|file| file.forbid_trimming() && self.core.grace(process, Patience::Some));
-        self.core.back_everything()?;
+            .is_none_or(|file| file.forbid_trimming() && self.core.reaper().grace(process, Wait::Briefly));
+        self.core.backing().back_everything()?;
         if safe {
-            self.core.record_everything();
+            self.core.backing().record_everything();
             segment.pin();
         }
         Ok(())

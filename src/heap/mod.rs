@@ -2,11 +2,11 @@
 
 mod attachment;
 mod blocks;
-mod care;
 mod latency;
+mod maintenance;
 mod open;
 mod options;
-mod settle;
+mod startup;
 mod tables;
 
 use std::fmt;
@@ -19,7 +19,7 @@ use crate::Offset;
 use crate::core::{Core, Geometry};
 use crate::segment::{ForkWiped, Segment};
 use attachment::Attachment;
-pub(crate) use attachment::Seated;
+pub(crate) use attachment::FastPath;
 
 /// A heap that any number of threads and processes use at once.
 ///

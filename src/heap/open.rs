@@ -133,7 +133,7 @@ impl Options {
         if self.creation == Creation::CreateNew {
             return create(OFlags::EXCL);
         }
-        let mut patience = 0..50;
+        let mut tries = 0..50;
         loop {
             let result = match HeapFile::open(path, access, Mode::empty()) {
                 Err(OpenError::NotFound) => create(OFlags::empty()),
@@ -141,11 +141,11 @@ impl Options {
             };
             // Another user's umask may shut us out until that creator has set the exact mode.
             let refused = result.as_ref().is_err_and(|error| error.errno() == libc::EACCES);
-            if !refused || patience.next().is_none() {
+            if !refused || tries.next().is_none() {
                 return result;
             }
             if !fs::stat(path).is_ok_and(|stat| stat.st_size == 0) {
-                patience = 0..0;
+                tries = 0..0;
             }
             sleep(Duration::from_millis(2));
         }
@@ -238,9 +238,9 @@ impl Options {
             writable: !self.read_only,
             created,
         };
-        heap.core.check_header().map_err(OpenError::Damaged)?;
+        heap.core.inspect().check_header().map_err(OpenError::Damaged)?;
         if heap.writable {
-            heap.settle_in(sealed)?;
+            heap.finish_opening(sealed)?;
         } else {
             heap.fill_holes()?;
         }

@@ -1,7 +1,7 @@
 //! What the roots, boxes and queues need of a heap's private parts.
 
 use super::Heap;
-use crate::core::{Platform, Request, header};
+use crate::core::{Platform, Request};
 use crate::shape::ROOTS_BYTES;
 use crate::sync::Ordering::{Acquire, Release};
 use crate::sync::Region;
@@ -15,7 +15,7 @@ impl Heap {
     /// The table of roots, unless it is still a hole. It may be used while the heap lives.
     pub(crate) fn roots_region(&self) -> Option<Region> {
         // Acquire: pairs with the Release in `back_roots`.
-        (self.core.word(header::ROOTS_BACKED).load(Acquire) != 0).then(|| {
+        (self.core.header().roots_backed.load(Acquire) != 0).then(|| {
             let at = self.core.layout().roots as usize;
             // SAFETY: an aligned table inside the mapping, which only the roots use, through atomics.
             unsafe { Region::new(self.segment().mapping.start().add(at), ROOTS_BYTES) }
@@ -27,10 +27,11 @@ impl Heap {
         self.require_writable()?;
         if self.roots_region().is_none() {
             let at = self.core.layout().roots;
-            self.core
-                .with_space(self.visitor()?, || self.segment().reserve(at..at + ROOTS_BYTES).map(drop))?;
+            self.core.with_space(self.caller_as_is()?, || {
+                self.segment().reserve(at..at + ROOTS_BYTES).map(drop)
+            })?;
             // Release: pairs with the Acquire in `roots_region` and in `back_again`.
-            self.core.word(header::ROOTS_BACKED).store(1, Release);
+            self.core.header().roots_backed.store(1, Release);
         }
         self.roots_region().ok_or(Error::Damaged)
     }

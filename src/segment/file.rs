@@ -11,6 +11,7 @@ use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Mode, OFlags, StatxFla
 use rustix::io::{Errno, Result, fcntl_dupfd_cloexec};
 use rustix::path::DecInt;
 
+use crate::core::header::seal_of;
 use crate::error::OpenError;
 
 /// Above standard input, output and error, so that a stray `printf` cannot write into the heap.
@@ -23,7 +24,7 @@ pub struct HeapFile {
     inode: u64,
     /// The byte that this open file description has locked, or 0. See `liveness`. Relaxed: it is
     /// set while opening.
-    pub(super) family: AtomicU64,
+    pub(super) shared_lock: AtomicU64,
 }
 
 /// The concatenation of `parts` in a buffer of zeros, without formatting or allocating.
@@ -54,7 +55,7 @@ impl HeapFile {
             fd: ManuallyDrop::new(fd),
             device: stat.st_dev,
             inode: stat.st_ino,
-            family: AtomicU64::new(0),
+            shared_lock: AtomicU64::new(0),
         })
     }
 
@@ -139,7 +140,7 @@ impl HeapFile {
             .ok()
             .filter(|stat| stat.stx_mask & StatxFlags::BTIME.bits() != 0)
             .map_or(0, |stat| (stat.stx_btime.tv_sec as u64) << 30 ^ u64::from(stat.stx_btime.tv_nsec));
-        [self.device, self.inode, born].into_iter().fold(0, |hash, part| super::seal_of(hash ^ part))
+        [self.device, self.inode, born].into_iter().fold(0, |hash, part| seal_of(hash ^ part))
     }
 
     pub fn is_empty(&self) -> bool {

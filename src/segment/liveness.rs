@@ -95,18 +95,17 @@ fn private_token() -> u64 {
 ///
 /// All zeros is none. Its words are Relaxed: one thread fills it, and dropping a heap is exclusive.
 #[derive(Default)]
-pub struct Lifeline {
+pub struct LivenessLock {
     page: AtomicUsize,
     fd: AtomicI32,
 }
 
-impl Lifeline {
+impl LivenessLock {
     /// Makes the calling process provably alive, under `token` if it can.
     pub fn hold(&self, backing: &Backing, token: u64) -> Identity {
         let token = match backing {
-            Backing::File(file) => {
-                keeping_errno(|| self.lock(file, token)).unwrap_or(file.family.load(Relaxed) << 1 | SHARED)
-            }
+            Backing::File(file) => keeping_errno(|| self.lock(file, token))
+                .unwrap_or(file.shared_lock.load(Relaxed) << 1 | SHARED),
             Backing::Private => private_token(),
             Backing::Foreign => SHARED,
         };

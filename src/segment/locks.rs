@@ -72,9 +72,9 @@ pub fn has_readers(file: &HeapFile) -> bool {
 
 impl HeapFile {
     /// Locks `token` for as long as this process or any forked child has the heap open.
-    pub fn found_family(&self, token: u64) {
+    pub fn hold_shared_lock(&self, token: u64) {
         if lock(self.fresh_fd(), token) {
-            self.family.store(token, Relaxed);
+            self.shared_lock.store(token, Relaxed);
         }
     }
 

@@ -23,9 +23,9 @@ use rustix::mm::Advice;
 use rustix::thread::{MembarrierCommand, Timespec, membarrier_query, nanosleep};
 
 pub use file::HeapFile;
-pub use liveness::Lifeline;
+pub use liveness::LivenessLock;
 pub use mapping::{Address, Mapping, page_size};
-pub use signature::{FORMAT_VERSION, Found, seal_of};
+pub use signature::Found;
 pub use threads::{ForkWiped, ThreadTable, Zeroable};
 
 use crate::core::{Error, Identity, Platform, Reach};
@@ -68,7 +68,7 @@ impl Segment {
         self.pinned.store(true, Relaxed);
     }
 
-    /// Makes this process subject to others' heavy fences. Without that its threads get no seats.
+    /// Makes this process subject to others' heavy fences. Without that its threads get no caches.
     pub fn accept_fences() -> bool {
         membarrier(MembarrierCommand::RegisterPrivateExpedited).is_ok()
             && (keeping_errno(membarrier_query).contains_command(MembarrierCommand::Global)

@@ -18,11 +18,9 @@ use rustix::io::{pread, pwrite, retry_on_intr};
 use zerocopy::IntoBytes;
 
 use super::HeapFile;
+use crate::core::header::{FORMAT_VERSION, seal_of};
 use crate::core::{Geometry, Layout, header};
 use crate::error::OpenError;
-
-/// The version of the file format that this library reads and writes.
-pub const FORMAT_VERSION: u32 = 1;
 
 const MAGIC: [u8; 8] = *b"\x89SHMHEAP";
 
@@ -38,12 +36,6 @@ const SIGNATURE: [u8; 16] = {
 
 /// The bytes that say what a file is: signature, geometry, seal and address.
 const PREFIX: usize = header::FILE_ID as usize;
-
-/// A nonzero hash in which every bit of `word` matters.
-pub fn seal_of(word: u64) -> u64 {
-    let mixed = (word ^ word >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9).max(1)
-}
 
 /// What a file or a piece of memory holds.
 #[derive(Clone, Copy, Debug)]

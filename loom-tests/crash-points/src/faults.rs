@@ -14,8 +14,8 @@ struct Point<'a>(&'a Scene, bool, u32);
 impl Drop for Point<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            let Self(scene, seated, writes) = self;
-            eprintln!("in {:?}, seated: {seated}, after {writes} writes", scene.name);
+            let Self(scene, fast_path, writes) = self;
+            eprintln!("in {:?}, fast_path: {fast_path}, after {writes} writes", scene.name);
         }
     }
 }
@@ -24,10 +24,10 @@ impl Drop for Point<'_> {
 fn at_every_write(wanted: impl Fn(&Scene) -> bool, mut trial: impl FnMut(&dyn Fn() -> Stage, u32) -> bool) {
     let mut points = 0;
     for scene in SCENES.iter().filter(|scene| wanted(scene)) {
-        for seated in [false, true].into_iter().filter(|&seated| scene.attached || !seated) {
+        for fast_path in [false, true].into_iter().filter(|&fast_path| scene.attached || !fast_path) {
             let reached = |&writes: &u32| {
-                let _point = Point(scene, seated, writes);
-                trial(&|| scene.stage(seated), writes)
+                let _point = Point(scene, fast_path, writes);
+                trial(&|| scene.stage(fast_path), writes)
             };
             let writes = (0..).take_while(reached).count();
             assert!(writes > 0, "{:?} writes nothing", scene.name);
@@ -73,7 +73,7 @@ fn carry_on(client: &Client) {
 
 fn recover_exactly(client: &Client) {
     assert!(client.recover().complete, "recovery is incomplete");
-    assert!(client.core.stats().processes.iter().all(|process| process.alive));
+    assert!(client.core.inspect().stats().processes.iter().all(|process| process.alive));
     client.world.account(client);
 }
 
@@ -102,7 +102,7 @@ fn a_failing_request_recovers_by_itself() {
             let (other, cut) = killed(stage(), writes);
             other.world.room.set(None);
             while other.try_allocate(UNIT).is_ok() {}
-            let stats = other.core.stats();
+            let stats = other.core.inspect().stats();
             assert_eq!((stats.lost_bytes, stats.largest_free_block / UNIT), (0, 0));
             recover_exactly(&other);
             cut
@@ -174,7 +174,7 @@ fn nothing_is_taken_from_a_stopped_process() {
             |stage, writes| {
                 resumed(stage(), writes, move |_, other| {
                     other.format();
-                    other.core.suspect();
+                    other.core.reaper().request_audit();
                     other.recover();
                     meanwhile(other);
                     other.trim();

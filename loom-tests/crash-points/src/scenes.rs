@@ -29,18 +29,18 @@ pub struct Scene {
 }
 
 impl Scene {
-    /// `seated` gives the victim a seat. The other client always has one.
-    pub fn stage(&self, seated: bool) -> Stage {
+    /// `fast_path` gives the victim a cache. The other client always has one.
+    pub fn stage(&self, fast_path: bool) -> Stage {
         let world =
             World::blank(if self.placement == Placement::Sparse { UNITS } else { 23 }, self.placement);
         world.reports_growth.set(true);
         let (other, victim) = (Client::join(&world), Client::new(&world));
-        other.sit();
+        other.acquire_cache();
         if self.attached {
             other.format();
             victim.attach().unwrap();
-            if seated {
-                victim.sit();
+            if fast_path {
+                victim.acquire_cache();
             }
         }
         let operation = (self.prepare)(&victim, &other);
@@ -68,7 +68,7 @@ fn allocate_all(client: &Client, sizes: &[u64]) -> Vec<u64> {
     sizes.iter().map(|&size| client.allocate(size)).collect()
 }
 
-/// Leaves blocks of every cached order in the client's seat, and written pages in the tree.
+/// Leaves blocks of every cached order in the client's cache, and written pages in the tree.
 fn warm(client: &Client) {
     free_all(allocate_all(client, &[16, 16, 16, 32, UNIT, 2 * UNIT, 4 * UNIT]))(client);
 }
@@ -76,7 +76,7 @@ fn warm(client: &Client) {
 /// A third process that owns blocks, caches others, and dies `writes` writes into allocating `size`.
 fn casualty(world: &Rc<World>, size: u64, writes: u32) {
     let dead = Client::join(world);
-    dead.sit();
+    dead.acquire_cache();
     dead.allocate_owned(16);
     dead.allocate_owned(UNIT);
     assert!(cut_short(writes, || _ = dead.allocate(size)));
@@ -86,7 +86,7 @@ fn casualty(world: &Rc<World>, size: u64, writes: u32) {
 fn open(victim: &Client) {
     victim.attach().unwrap();
     victim.format();
-    victim.sit();
+    victim.acquire_cache();
 }
 
 pub const SCENES: &[Scene] = &[
@@ -170,13 +170,13 @@ pub const SCENES: &[Scene] = &[
     scene("audit a span", |victim, _| {
         // The block is out of its bin and not yet marked.
         casualty(&victim.world, 16, 2);
-        assert_eq!(victim.core.stats().lost_bytes, 16);
+        assert_eq!(victim.core.inspect().stats().lost_bytes, 16);
         run(Client::recover)
     }),
     scene("audit the tree", |victim, _| {
         // The run is claimed and has no header yet.
         casualty(&victim.world, 8 * UNIT, 6);
-        assert_eq!(victim.core.stats().lost_bytes, 8 * UNIT);
+        assert_eq!(victim.core.inspect().stats().lost_bytes, 8 * UNIT);
         run(Client::recover)
     }),
     arrival("create", |_, _| run(open)),

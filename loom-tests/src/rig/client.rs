@@ -6,14 +6,14 @@ use std::rc::Rc;
 use super::platform::Mock;
 use super::sync::Ordering::Relaxed;
 use super::world::World;
-use crate::core::{Caller, Core, Error, Identity, Patience, Process, Recovery, Request, Seat, header};
+use crate::core::{Caller, Core, Error, Identity, Process, Recovery, Request, ThreadCache, Wait};
 
 pub struct Client {
     pub core: Box<Core<Mock>>,
     pub world: Rc<World>,
     token: u64,
     process: Cell<Option<Process>>,
-    seat: Cell<Option<Seat>>,
+    cache: Cell<Option<ThreadCache>>,
     /// Blocks that would outlive this process, in calls that have not returned.
     in_hand: Cell<usize>,
 }
@@ -24,11 +24,11 @@ impl Client {
         // SAFETY: the region spans the whole file, and the platform keeps it alive.
         let core = unsafe { Core::new(world.memory.region(), world.layout.clone(), Mock(world.clone())) };
         Self {
-            token: core.fresh_token(),
+            token: core.processes().fresh_token(),
             core: Box::new(core),
             world: world.clone(),
             process: Cell::default(),
-            seat: Cell::default(),
+            cache: Cell::default(),
             in_hand: Cell::default(),
         }
     }
@@ -41,11 +41,11 @@ impl Client {
 
     pub fn attach(&self) -> Result<(), Error> {
         let identity = Identity { token: self.token, pid: self.token as u32, namespace: 1 };
-        self.core.join(identity).map(|process| self.process.set(Some(process)))
+        self.core.reaper().join(identity).map(|process| self.process.set(Some(process)))
     }
 
-    pub fn sit(&self) {
-        self.seat.set(Some(self.core.take_seat(self.process()).expect("a seat is vacant")));
+    pub fn acquire_cache(&self) {
+        self.cache.set(Some(self.core.acquire_cache(self.process()).expect("a thread cache is vacant")));
     }
 
     pub fn format(&self) {
@@ -57,7 +57,7 @@ impl Client {
     }
 
     pub fn caller(&self) -> Caller {
-        Caller { process: self.process(), seat: self.seat.get() }
+        Caller { process: self.process(), cache: self.cache.get() }
     }
 
     pub fn die(&self) {
@@ -68,7 +68,7 @@ impl Client {
 
     pub fn leave(&self) {
         self.world.forfeit(self.token);
-        self.core.leave(self.process());
+        self.core.reaper().leave(self.process());
         self.die();
     }
 
@@ -84,11 +84,11 @@ impl Client {
     /// As `Heap` does it: the fast path first, if that can serve.
     pub fn request(&self, request: Request) -> Result<u64, Error> {
         let owner = request.owned.then_some(self.token);
-        let seat = self.seat.get().filter(|_| !request.zeroed);
+        let cache = self.cache.get().filter(|_| !request.zeroed);
         let offset = self.carrying(owner, || {
-            let cached = seat.and_then(|seat| match request.owned {
-                true => self.core.allocate_owned_cached(self.caller().process, seat, request.size),
-                false => self.core.allocate_cached(seat, request.size),
+            let cached = cache.and_then(|cache| match request.owned {
+                true => self.core.allocate_owned_cached(self.caller().process, cache, request.size),
+                false => self.core.allocate_cached(cache, request.size),
             });
             cached.map_or_else(|| self.core.allocate(self.caller(), request), Ok)
         })?;
@@ -120,7 +120,7 @@ impl Client {
     /// the state would hide a merge or an offer that went missing.
     #[track_caller]
     pub fn allocate_listed(&self, size: u64) -> u64 {
-        let epoch = self.core.word(header::EPOCH);
+        let epoch = &self.core.header().epoch;
         let unwatched = epoch.load(Relaxed).next_multiple_of(2);
         epoch.store(unwatched, Relaxed);
         let offset = self.allocate(size);
@@ -130,7 +130,7 @@ impl Client {
 
     pub fn free(&self, offset: u64) {
         self.carrying(self.world.let_go(offset).owner, || {
-            if !self.seat.get().is_some_and(|seat| self.core.free_cached(seat, offset)) {
+            if !self.cache.get().is_some_and(|cache| self.core.free_cached(cache, offset)) {
                 self.core.free(self.caller(), offset).unwrap();
             }
         });
@@ -171,12 +171,12 @@ impl Client {
     }
 
     pub fn recover(&self) -> Recovery {
-        self.core.recover(self.caller(), Patience::Some)
+        self.core.reaper().recover(self.caller(), Wait::Briefly)
     }
 
     #[track_caller]
     pub fn check(&self) {
-        if let Err(damage) = self.core.check(|_, _| {}) {
+        if let Err(damage) = self.core.inspect().check(|_, _| {}) {
             panic!("{damage}");
         }
     }

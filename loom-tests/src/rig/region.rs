@@ -14,20 +14,11 @@ pub struct Region {
 
 macro_rules! accessors {
     ($($int:ident: $atomic:ident;)*) => {$(
-        impl Place {
-            /// # Safety
-            /// That is inside the region and aligned for the type, and the region outlives `'a`.
-            pub unsafe fn $int<'a>(self, distance: u64) -> &'a $atomic {
-                // SAFETY: by this function's contract.
-                unsafe { self.ahead(distance).0.cast().as_ref() }
-            }
-        }
-
         impl Region {
             pub fn $int(&self, at: u64) -> &$atomic {
                 assert!(at.is_multiple_of(size_of::<$int>() as u64), "position {at} is not aligned");
                 // SAFETY: aligned, and `place` tests the bound.
-                unsafe { self.place(at).$int(0) }
+                unsafe { self.place(at).get(0) }
             }
         }
     )*};
@@ -41,11 +32,29 @@ accessors! {
 }
 
 impl Place {
+    /// The `T` that starts `distance` bytes further on.
+    ///
+    /// # Safety
+    /// `T` consists of atomics, it is aligned and inside the region, and the region outlives `'a`.
+    pub unsafe fn get<'a, T>(self, distance: u64) -> &'a T {
+        // SAFETY: by this function's contract; every bit pattern is a valid integer.
+        unsafe { self.add(distance).0.cast().as_ref() }
+    }
+
+    /// The place `distance` bytes further on.
+    ///
+    /// # Safety
+    /// That is inside the region.
+    pub unsafe fn add(self, distance: u64) -> Self {
+        // SAFETY: by this function's contract.
+        Self(unsafe { self.0.add(distance as usize) })
+    }
+
     /// # Safety
     /// That is inside the region.
     pub unsafe fn ahead(self, distance: u64) -> Self {
         // SAFETY: by this function's contract.
-        Self(unsafe { self.0.add(distance as usize) })
+        unsafe { self.add(distance) }
     }
 }
 
@@ -59,6 +68,12 @@ impl Region {
         assert!(at < self.len, "position {at} is outside the region");
         // SAFETY: tested above.
         unsafe { self.start.ahead(at) }
+    }
+
+    /// Likewise for an index into a table.
+    pub fn clamp(index: u64, last: u64) -> u64 {
+        assert!(index <= last, "index {index} is outside its table");
+        index
     }
 
     pub fn prefetcher(&self, _start: u64) -> impl Fn(u64) {

@@ -20,7 +20,7 @@ pub fn process_count(_units: u32) -> u32 {
     4
 }
 
-pub fn seat_count(_units: u32) -> u32 {
+pub fn cache_count(_units: u32) -> u32 {
     3
 }
 
@@ -40,4 +40,4 @@ pub fn bin_bytes(capacity: u64) -> u64 {
     capacity
 }
 
-pub const SHUT_CALLS: u32 = 1;
+pub const BYPASS_CALLS: u32 = 1;

@@ -56,7 +56,7 @@ impl World {
         })
     }
 
-    /// An empty heap, and two processes without seats.
+    /// An empty heap, and two processes without caches.
     pub fn with_two(units: u64) -> (Rc<Self>, Client, Client) {
         let world = Self::blank(units, Placement::Sparse);
         let (one, other) = (Client::join(&world), Client::join(&world));
@@ -115,9 +115,10 @@ impl World {
     /// live blocks are those of the ledger. Then all are freed, and every byte is handed out once.
     pub fn account(&self, client: &Client) {
         client.check();
-        assert_eq!(client.core.stats().lost_bytes, 0, "bytes are lost");
+        assert_eq!(client.core.inspect().stats().lost_bytes, 0, "bytes are lost");
         let (known, strays): (Vec<u64>, Vec<u64>) = client
             .core
+            .inspect()
             .blocks()
             .map(|block| block.offset.get())
             .partition(|offset| self.ledger.borrow().contains_key(offset));

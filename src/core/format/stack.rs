@@ -15,7 +15,7 @@ const ENTRY: u32 = (1 << ENTRY_BITS) - 1;
 /// The entry is on a stack, or someone is putting it on or taking it off.
 const LISTED: u32 = 1 << 31;
 /// The audit suspects that this someone has died. Any other write to the link clears it.
-const DOUBTED: u32 = 1 << 30;
+const FLAGGED: u32 = 1 << 30;
 
 /// The top of a stack: an entry, 0 for none, under a 39-bit tag. The tag changes on every update,
 /// so a pop that slept while its entry left and came back fails its exchange.
@@ -105,6 +105,12 @@ impl<'a, L: Fn(u32) -> Option<&'a AtomicU32>> Stack<'a, L> {
         }
     }
 
+    /// False only if the stack stood still while it was found broken, or longer than `most`.
+    pub fn is_intact(&self, most: u32) -> bool {
+        let head = self.peek();
+        self.is_sound(head, most) || self.peek() != head
+    }
+
     /// Whether the chain under `head` holds only listed entries and ends within `most` of them.
     /// Meaningful only if the stack is still at `head` afterwards.
     pub fn is_sound(&self, head: Head, most: u32) -> bool {
@@ -123,14 +129,14 @@ impl<'a, L: Fn(u32) -> Option<&'a AtomicU32>> Stack<'a, L> {
     }
 }
 
-/// Flags a listed entry, so that `unlist_doubted` can tell whether anyone touched it since.
-pub fn doubt(link: &AtomicU32) {
+/// Flags a listed entry, so that `unlist_flagged` can tell whether anyone touched it since.
+pub fn flag(link: &AtomicU32) {
     // Relaxed: the grace period that follows orders this against every operation.
-    let _ = link.fetch_update(Relaxed, Relaxed, |word| (word & LISTED != 0).then_some(word | DOUBTED));
+    let _ = link.fetch_update(Relaxed, Relaxed, |word| (word & LISTED != 0).then_some(word | FLAGGED));
 }
 
-/// Unlists an entry that is still doubted after its stack was cleared: its pusher or popper died.
-pub fn unlist_doubted(link: &AtomicU32) {
+/// Unlists an entry that is still flagged after its stack was cleared: its pusher or popper died.
+pub fn unlist_flagged(link: &AtomicU32) {
     // AcqRel: as for a pop.
-    let _ = link.fetch_update(AcqRel, Relaxed, |word| (word & DOUBTED != 0).then_some(0));
+    let _ = link.fetch_update(AcqRel, Relaxed, |word| (word & FLAGGED != 0).then_some(0));
 }

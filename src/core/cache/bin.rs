@@ -1,33 +1,23 @@
-//! A bin: the cached blocks of one order in one seat, as a stack of offsets.
+//! A bin: the cached blocks of one order in one cache, as a stack of offsets.
 //!
-//! The bins lie one after another in the seat's words. A bin's *top* is the index of its newest
+//! The bins lie one after another in the cache's words. A bin's *top* is the index of its newest
 //! word: at its class's floor the bin is empty, at the ceiling full. Everything here is Relaxed,
-//! because the bins pass between threads with the seat's presence and claim.
+//! because the bins pass between threads with the cache's busy flag and state.
 
+use std::mem::offset_of;
 use std::ops::Range;
 
-use super::geometry::MIN_ORDER;
-use crate::shape::bin_slots;
+use super::thread_cache::ThreadCache;
+use crate::core::format::{CacheRow, Layout, MIN_ORDER, ORDERS, floor_of};
+use crate::core::spans::per_order;
+use crate::shape::{self, UNIT_ORDER};
 use crate::sync::Ordering::{Relaxed, Release};
 use crate::sync::{AtomicU8, AtomicU64, Place};
 
-/// A seat starts with the tops, one word for each order from 0 to 64. The bins follow this word.
-const FIRST_FLOOR: u64 = 73;
-
-/// The top of an empty bin of `order`.
-pub const fn floor_of(order: u32) -> u64 {
-    let (mut floor, mut below) = (FIRST_FLOOR, MIN_ORDER);
-    while below < order {
-        floor += bin_slots(below) as u64;
-        below += 1;
-    }
-    floor
-}
-
-/// A bin that the caller may change: it is in the seat, or holds it. Others may only count and read.
+/// A bin that the caller may change: it is in the cache, or holds it. Others may only count and read.
 #[derive(Clone, Copy)]
 pub struct Bin {
-    seat: Place,
+    cache: Place,
     top: Place,
     floor: u64,
     ceiling: u64,
@@ -35,26 +25,31 @@ pub struct Bin {
 
 impl Bin {
     /// # Safety
-    /// `seat` is a seat in a region that outlives the bin, `order` is at most 64, and `ceiling` is
+    /// `cache` is a cache in a region that outlives the bin, `order` is at most 64, and `ceiling` is
     /// at most `floor_of(order + 1)`. Unless only `pop` is called, `floor` is at most `ceiling`.
     #[inline(always)]
-    pub unsafe fn new(seat: Place, order: usize, floor: u64, ceiling: u64) -> Self {
-        // SAFETY: inside the seat, by this function's contract.
-        Self { seat, top: unsafe { seat.ahead(8 * order as u64) }, floor, ceiling }
+    pub unsafe fn new(cache: Place, order: usize, floor: u64, ceiling: u64) -> Self {
+        // SAFETY: inside the cache, by this function's contract.
+        Self {
+            cache,
+            top: unsafe { cache.ahead((offset_of!(CacheRow, tops) + 8 * order) as u64) },
+            floor,
+            ceiling,
+        }
     }
 
     #[inline(always)]
-    fn top(&self) -> &AtomicU64 {
-        // SAFETY: inside the seat, by the contract of `new`.
-        unsafe { self.top.u64(0) }
+    pub fn top(&self) -> &AtomicU64 {
+        // SAFETY: inside the cache, by the contract of `new`.
+        unsafe { self.top.get(0) }
     }
 
     /// # Safety
     /// `index` is at most the ceiling.
     #[inline(always)]
     unsafe fn word(&self, index: u64) -> &AtomicU64 {
-        // SAFETY: inside the seat, by this function's contract and that of `new`.
-        unsafe { self.seat.u64(8 * index) }
+        // SAFETY: inside the cache, by this function's contract and that of `new`.
+        unsafe { self.cache.get(8 * index) }
     }
 
     /// The most that it holds; 0 if the order is not cached.
@@ -63,7 +58,7 @@ impl Bin {
         (self.ceiling - self.floor) as u32
     }
 
-    /// A seat that was never used has tops of 0, which count as empty.
+    /// A cache that was never used has tops of 0, which count as empty.
     #[inline]
     pub fn len(&self) -> u32 {
         self.top().load(Relaxed).min(self.ceiling).saturating_sub(self.floor) as u32
@@ -98,7 +93,7 @@ impl Bin {
     /// Pops the newest block, if `accept` returns something for it.
     ///
     /// # Safety
-    /// The caller's thread took this seat, which set the top of every bin with room, and is in it.
+    /// The caller's thread took this cache, which set the top of every bin with room, and is in it.
     /// The floor of a bin without room is `u64::MAX`.
     #[inline(always)]
     pub unsafe fn pop<T>(&self, accept: impl FnOnce(u64) -> Option<T>) -> Option<(u64, T)> {
@@ -106,7 +101,7 @@ impl Bin {
         if top <= self.floor {
             return None;
         }
-        // SAFETY: since the seat was taken, nothing has moved the top past the ceiling.
+        // SAFETY: since the cache was taken, nothing has moved the top past the ceiling.
         let offset = unsafe { self.word(top) }.load(Relaxed);
         let accepted = accept(offset)?;
         self.top().store(top - 1, Relaxed);
@@ -134,5 +129,42 @@ impl Bin {
         // Release: as in `set_len`.
         self.top().store(top + 1, Release);
         true
+    }
+}
+
+/// Where each order's bin starts and ends in this heap. It is private to the process.
+pub struct BinBounds {
+    /// The smallest block's size, less one.
+    pub min_mask: u64,
+    /// The floor of a bin of small blocks; for other orders, a top that no bin reaches.
+    pub small_floors: [u64; ORDERS],
+    floors: [u64; ORDERS],
+    pub ceilings: [u64; ORDERS],
+}
+
+impl BinBounds {
+    pub fn new(layout: &Layout) -> Self {
+        let geometry = &layout.geometry;
+        let is_small = |order: u32| (MIN_ORDER..UNIT_ORDER).contains(&order);
+        let limit = |order: u32| match (geometry.min_order..=geometry.max_order).contains(&order) {
+            true => (shape::bin_bytes(geometry.capacity) >> order).min(shape::bin_slots(order).into()),
+            false => 0,
+        };
+        let floor = |order: u32| if limit(order) > 0 { floor_of(order) } else { 0 };
+        Self {
+            min_mask: layout.min_mask,
+            small_floors: per_order(|order| {
+                if is_small(order) && limit(order) > 0 { floor(order) } else { u64::MAX }
+            }),
+            floors: per_order(floor),
+            ceilings: per_order(|order| floor(order) + limit(order)),
+        }
+    }
+
+    #[inline(always)]
+    pub fn bin(&self, cache: ThreadCache, order: u32) -> Bin {
+        let order = order as usize % 64;
+        // SAFETY: the ceilings are built from `floor_of`.
+        unsafe { Bin::new(cache.place(), order, self.floors[order], self.ceilings[order]) }
     }
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 use rustix::fs::{self, Mode, OFlags};
 
 use super::Heap;
-use crate::core::Patience;
+use crate::core::Wait;
 use crate::segment::HeapFile;
 use crate::{Area, Block, Damage, Error, Offset, OpenError, Recovery, Stats};
 
@@ -23,7 +23,7 @@ impl Heap {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn stats(&self) -> Stats {
-        let mut stats = self.core.stats();
+        let mut stats = self.core.inspect().stats();
         stats.resident_bytes = self.file_bytes().unwrap_or(stats.resident_bytes);
         stats
     }
@@ -34,17 +34,17 @@ impl Heap {
 
     /// The live blocks in address order. Blocks that come or go meanwhile may or may not be listed.
     pub fn blocks(&self) -> impl Iterator<Item = Block> {
-        self.core.blocks()
+        self.core.inspect().blocks()
     }
 
     /// The live block that contains `offset`, at its start or further in.
     pub fn block_at(&self, offset: Offset) -> Result<Block, Error> {
-        self.core.block_at(offset.get())
+        self.core.inspect().block_at(offset.get())
     }
 
     /// A map of the heap: areas that cover all its room for blocks, in address order.
     pub fn areas(&self) -> impl Iterator<Item = Area> {
-        self.core.areas()
+        self.core.inspect().areas()
     }
 
     /// Verifies every invariant of the metadata, and names the first fault. It only reads. Memory
@@ -55,7 +55,7 @@ impl Heap {
 
     /// As [`check`](Self::check), telling `progress` the steps done and the steps in all.
     pub fn check_with_progress(&self, progress: impl FnMut(u64, u64)) -> Result<(), Damage> {
-        self.core.check(progress)?;
+        self.core.inspect().check(progress)?;
         self.check_roots()
     }
 
@@ -69,7 +69,7 @@ impl Heap {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn recover(&self) -> Result<Recovery, Error> {
-        Ok(self.core.recover(self.visitor()?, Patience::Some))
+        Ok(self.core.reaper().recover(self.caller_as_is()?, Wait::Briefly))
     }
 
     /// Returns free pages to the system while others allocate, and says by how many bytes the heap
@@ -82,7 +82,7 @@ impl Heap {
     pub fn trim_with_progress(&self, progress: impl FnMut(u64, u64)) -> Result<u64, Error> {
         let resident =
             || self.file_bytes().unwrap_or_else(|| self.areas().map(|area| area.resident_bytes).sum());
-        let caller = self.visitor()?;
+        let caller = self.caller_as_is()?;
         let before = resident();
         self.core.trim_all(caller, progress);
         Ok(before.saturating_sub(resident()))

@@ -9,36 +9,18 @@
 //!
 //! and a span with any block outside its count cannot be retired under its users.
 
-use super::backing::Side;
-use super::buddy::Search;
-use super::geometry::MIN_ORDER;
-use super::layout::header;
-use super::node::Rank;
-use super::seat::Seat;
-use super::stack::Stack;
-use super::unit::{Header, UNIT_PAGES, Unit, block_index, blocks_per_unit, rank_of};
-use super::{Core, Error, Platform};
-use crate::shape::{self, SHARDS, UNIT_ORDER, WORD_ORDER};
+use super::Spans;
+use super::affinity::{Affinity, NoStash, SpanStash};
+use super::unit_header::UnitHeader;
+use crate::core::error::Error;
+use crate::core::format::{MIN_ORDER, Stack, UNIT_PAGES, Unit, block_index, blocks_per_unit, clamped};
+use crate::core::platform::Platform;
+use crate::core::tree::{Rank, Search, Side};
+use crate::shape::{self, COARSE_ORDER, SHARDS, UNIT_ORDER, WORD_ORDER};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::{AtomicU32, AtomicU64};
 
 pub const WORD_BLOCKS: u32 = 1 << WORD_ORDER;
-
-/// Where a caller looks first: a *current* span per order, then one shard of the stacks. Threads
-/// with different homes draw from different spans, and so keep off each other's cache lines.
-#[derive(Clone, Copy)]
-pub struct Home {
-    /// The position of the current spans, one `u32` per small order.
-    pub currents: u64,
-    pub shard: u32,
-    /// The seat that the caller is in. It keeps the spans that the caller made and has emptied.
-    pub seat: Option<Seat>,
-}
-
-impl Home {
-    /// The home of every caller without a seat.
-    pub const COMMON: Self = Self { currents: header::CURRENT, shard: 0, seat: None };
-}
 
 /// The number of words in the bitmap of a span of `order`, and the value of each when all is free.
 pub fn bitmap_shape(order: u32) -> (u32, u64) {
@@ -54,14 +36,26 @@ fn lowest_bits(word: u64, most: u32) -> u64 {
     word ^ (0..most).fold(word, |rest, _| rest & (rest - 1))
 }
 
-impl<P: Platform> Core<P> {
+impl<P: Platform> Spans<P> {
     pub(super) fn bitmap(&self, unit: Unit, order: u32, word: u32) -> &AtomicU64 {
-        self.region.u64(self.layout.grain(order).bitmaps.row(unit.0) + 8 * u64::from(word))
+        let table = if order < COARSE_ORDER { &self.fine_bitmaps } else { &self.coarse_bitmaps };
+        let words = self.layout().span_tables(order).bitmaps.row_bytes() / 8;
+        table.row(u64::from(unit.0) * words + u64::from(word))
+    }
+
+    /// One word of a span's bitmap.
+    pub fn free_bits(&self, unit: Unit, order: u32, word: u32) -> u64 {
+        // Acquire: keeps the read before the caller's next look at the span's header.
+        self.bitmap(unit, order, word).load(Acquire)
+    }
+
+    pub(super) fn span_link(&self, unit: Unit, order: u32) -> &AtomicU32 {
+        clamped(&self.units.row(unit.0).links, order - MIN_ORDER)
     }
 
     /// Always Relaxed: it is a hint, and the span's header decides.
-    fn current(&self, home: Home, order: u32) -> &AtomicU32 {
-        self.region.u32(home.currents + 4 * u64::from(order - MIN_ORDER))
+    fn current<'a, S>(&self, affinity: Affinity<'a, S>, order: u32) -> &'a AtomicU32 {
+        clamped(affinity.currents, order - MIN_ORDER)
     }
 
     pub(super) fn span_stack<'a>(
@@ -70,45 +64,52 @@ impl<P: Platform> Core<P> {
         order: u32,
     ) -> Stack<'a, impl Fn(u32) -> Option<&'a AtomicU32>> {
         Stack {
-            head: self.word(header::SPAN_STACKS + 128 * u64::from(shard) + 8 * u64::from(order - MIN_ORDER)),
+            head: clamped(&clamped(&self.store().header().span_stacks, shard).heads, order - MIN_ORDER),
             links: move |entry: u32| {
-                self.reached().contains(&entry).then(|| self.span_link(Unit(entry), order))
+                self.backing().below_frontier().contains(&entry).then(|| self.span_link(Unit(entry), order))
             },
         }
     }
 
     /// Takes between one and `most` blocks, and returns how many. `sink` gets each offset in
     /// address order, with the number of blocks still to come.
-    pub(super) fn take_small(
+    pub fn take_small(
         &self,
-        home: Home,
+        affinity: Affinity<'_, impl SpanStash>,
         order: u32,
         most: u32,
         search: Search,
         mut sink: impl FnMut(u64, u32),
     ) -> Result<u32, Error> {
-        let current = self.current(home, order);
+        let current = self.current(affinity, order);
         let mut unit = Unit(current.load(Relaxed));
         loop {
-            if self.reached().contains(&unit.0)
+            if self.backing().below_frontier().contains(&unit.0)
                 && let Some(taken) = self.take_from_span(unit, order, most, &mut sink)?
             {
                 return Ok(taken);
             }
-            unit = self.find_span(home, order, search)?;
+            unit = self.find_span(affinity, order, search)?;
             let old = Unit(current.swap(unit.0, Relaxed));
             if old != unit {
-                self.disown_span(home, old, order);
+                self.abandon_span(affinity, old, order);
             }
         }
     }
 
-    fn find_span(&self, home: Home, order: u32, search: Search) -> Result<Unit, Error> {
+    fn find_span(
+        &self,
+        affinity: Affinity<'_, impl SpanStash>,
+        order: u32,
+        search: Search,
+    ) -> Result<Unit, Error> {
         let listed = |shards: u32| {
-            (0..shards).find_map(|step| self.span_stack((home.shard + step) % SHARDS, order).pop()).map(Unit)
+            (0..shards)
+                .find_map(|step| self.span_stack((affinity.shard + step) % SHARDS, order).pop())
+                .map(Unit)
         };
-        let made = home.seat.map(|seat| self.spans_made(seat));
-        let own_spans = shape::own_spans(self.layout.units.len() as u32);
+        let made = affinity.stash.as_ref().map(SpanStash::spans_made);
+        let own_spans = shape::own_spans(self.layout().units.len() as u32);
         let found = match search {
             Search::Index if made.is_some_and(|made| made.load(Relaxed) < own_spans) => listed(1),
             Search::Index => listed(SHARDS),
@@ -120,21 +121,27 @@ impl<P: Platform> Core<P> {
         if let Some(unit) = found {
             return Ok(unit);
         }
-        let created = self.create_span(home, order, search);
+        let created = self.create_span(affinity, order, search);
         if let (Some(made), Ok(_)) = (made, created) {
             made.store(made.load(Relaxed).saturating_add(1).min(own_spans), Relaxed);
         }
         created.or_else(|error| listed(SHARDS).ok_or(error))
     }
 
-    fn create_span(&self, home: Home, order: u32, search: Search) -> Result<Unit, Error> {
-        let cached = home.seat.and_then(|seat| self.bin(seat, UNIT_ORDER).take());
-        let unit = cached.map_or_else(|| self.claim(Rank(0), search), |offset| Ok(Unit::of(offset)))?;
-        self.back_block(unit, UNIT_PAGES, false)
-            .and_then(|()| self.back_side(unit, Side::of(order)))
+    fn create_span(
+        &self,
+        affinity: Affinity<'_, impl SpanStash>,
+        order: u32,
+        search: Search,
+    ) -> Result<Unit, Error> {
+        let cached = affinity.stash.and_then(|stash| stash.take());
+        let unit = cached.map_or_else(|| self.tree.claim(Rank(0), search), |offset| Ok(Unit::of(offset)))?;
+        self.backing()
+            .back_block(unit, UNIT_PAGES, false)
+            .and_then(|()| self.backing().back_side(unit, Side::of(order)))
             .inspect_err(|_| match cached {
                 Some(_) => _ = self.vacate(unit, self.load_header(unit)),
-                None => self.release(unit, Rank(0)),
+                None => self.tree.release(unit, Rank(0)),
             })?;
         let (words, all) = bitmap_shape(order);
         for word in 0..words {
@@ -142,23 +149,8 @@ impl<P: Platform> Core<P> {
             self.bitmap(unit, order, word).store(all, Relaxed);
         }
         self.occupy(unit, order, blocks_per_unit(order));
-        self.note_release();
+        self.store().note_release();
         Ok(unit)
-    }
-
-    /// Records that a claimed unit starts a span or a large block.
-    pub(super) fn occupy(&self, unit: Unit, order: u32, count: u32) {
-        // Release: pairs with `load_header`. Nobody else writes the header of a claimed unit.
-        self.header(unit).store(self.load_header(unit).with(order, count).0, Release);
-    }
-
-    /// Returns a span or large block to the tree, unless its header has changed since `header`.
-    pub(super) fn vacate(&self, unit: Unit, header: Header) -> bool {
-        let vacated = self.swap_header(unit, header, header.with(0, 0));
-        if vacated {
-            self.release(unit, rank_of(header.order()));
-        }
-        vacated
     }
 
     /// `None` if `unit` is not a span of `order` with a free block.
@@ -217,7 +209,12 @@ impl<P: Platform> Core<P> {
     }
 
     /// Returns blocks to their spans, with one update for each run of neighbours.
-    pub(super) fn give_small(&self, home: Home, order: u32, mut blocks: impl Iterator<Item = u64>) {
+    pub(super) fn give_small(
+        &self,
+        affinity: Affinity<'_, impl SpanStash>,
+        order: u32,
+        mut blocks: impl Iterator<Item = u64>,
+    ) {
         // One word of the bitmap covers `last + 1` blocks.
         let last = u64::from(blocks_per_unit(order).min(WORD_BLOCKS) - 1);
         let mut next = blocks.next();
@@ -233,71 +230,71 @@ impl<P: Platform> Core<P> {
             });
             let unit = Unit::of(first);
             // A dead process's bin may have been damaged since.
-            if self.reached().contains(&unit.0) && self.load_header(unit).order() == order {
+            if self.backing().below_frontier().contains(&unit.0) && self.load_header(unit).order() == order {
                 // Release: pairs with the Acquire in `take_bits`.
                 self.bitmap(unit, order, block_index(first, order) / WORD_BLOCKS).fetch_or(bits, Release);
                 count += bits.count_ones();
                 if next.is_none_or(|next| Unit::of(next) != unit) {
-                    self.credit(home, unit, order, std::mem::take(&mut count));
+                    self.credit(affinity, unit, order, std::mem::take(&mut count));
                 }
             }
         }
-        self.note_release();
+        self.store().note_release();
     }
 
     /// Counts `count` bits that were just set.
-    pub(super) fn credit(&self, home: Home, unit: Unit, order: u32, count: u32) {
+    pub(super) fn credit(&self, affinity: Affinity<'_, impl SpanStash>, unit: Unit, order: u32, count: u32) {
         // AcqRel: see `swap_header`.
-        let old = Header(self.header(unit).fetch_add(Header::increment(count), AcqRel));
+        let old = UnitHeader(self.header(unit).fetch_add(UnitHeader::increment(count), AcqRel));
         let changed = old.count() == 0 || old.count() + count == blocks_per_unit(order);
         // The current span stays even when empty, or a loop on one block would split and merge.
-        if changed && self.current(home, order).load(Relaxed) != unit.0 {
-            self.disown_span(home, unit, order);
+        if changed && self.current(affinity, order).load(Relaxed) != unit.0 {
+            self.abandon_span(affinity, unit, order);
         }
     }
 
     /// Leaves a span to others: merged into the tree if it is empty, listed if it has room.
-    fn disown_span(&self, home: Home, unit: Unit, order: u32) {
-        if !self.reached().contains(&unit.0) {
+    fn abandon_span(&self, affinity: Affinity<'_, impl SpanStash>, unit: Unit, order: u32) {
+        if !self.backing().below_frontier().contains(&unit.0) {
             return;
         }
         let header = self.load_header(unit);
         if header.order() == order
             && header.count() > 0
-            && !(header.count() == blocks_per_unit(order) && self.retire(home, unit, header))
+            && !(header.count() == blocks_per_unit(order) && self.retire(affinity, unit, header))
         {
-            self.span_stack(home.shard, order).offer(unit.0);
+            self.span_stack(affinity.shard, order).offer(unit.0);
         }
     }
 
     /// Merges an empty span into one block, unless its header has changed since `header`. A thread
     /// that makes spans caches the block, whose memory is warm in its processor.
-    fn retire(&self, home: Home, unit: Unit, header: Header) -> bool {
-        let Some(seat) = home.seat.filter(|&seat| self.spans_made(seat).load(Relaxed) > 0) else {
+    fn retire(&self, affinity: Affinity<'_, impl SpanStash>, unit: Unit, header: UnitHeader) -> bool {
+        let Some(stash) = affinity.stash.filter(|stash| stash.spans_made().load(Relaxed) > 0) else {
             return self.vacate(unit, header);
         };
-        let (made, bin) = (self.spans_made(seat), self.bin(seat, UNIT_ORDER));
+        let made = stash.spans_made();
         made.store(made.load(Relaxed) - 1, Relaxed);
-        if bin.len() == bin.limit() {
+        if stash.is_full() {
             return self.vacate(unit, header);
         }
         self.swap_header(unit, header, header.with(UNIT_ORDER, 0))
-            && bin.push(unit.offset(), self.mark(unit.offset(), UNIT_ORDER))
+            && stash.put(unit.offset(), self.marks.mark(unit.offset(), UNIT_ORDER))
     }
 
-    pub(super) fn disown_currents(&self, home: Home) {
+    pub fn abandon_currents(&self, affinity: Affinity<'_, impl SpanStash>) {
         for order in MIN_ORDER..UNIT_ORDER {
-            let current = self.current(home, order);
+            let current = self.current(affinity, order);
             if current.load(Relaxed) != 0 {
-                self.disown_span(home, Unit(current.swap(0, Relaxed)), order);
+                self.abandon_span(affinity, Unit(current.swap(0, Relaxed)), order);
             }
         }
     }
 
     /// Merges every empty span and lists every one with room.
-    pub(super) fn tidy_spans(&self) {
+    pub fn coalesce(&self) {
         for (unit, header) in self.occupied().filter(|(_, header)| header.is_span() && header.count() > 0) {
-            self.disown_span(Home::COMMON, unit, header.order());
+            self.abandon_span(Affinity::<NoStash>::shared(self.store().header()), unit, header.order());
         }
     }
 }

@@ -2,13 +2,15 @@
 //!
 //! On a quiet heap the figures are exact. On a busy one each area is seen at a different moment.
 
-use super::node::{FAN, Phase, Rank};
-use super::process::Process;
-use super::unit::{Live, UNIT_PAGES, Unit, blocks_per_unit, rank_of};
-use super::{Core, Error, Platform};
+use super::Inspector;
+use crate::core::error::Error;
+use crate::core::format::{UNIT_PAGES, Unit, blocks_per_unit};
+use crate::core::platform::Platform;
+use crate::core::processes::Process;
+use crate::core::spans::Live;
+use crate::core::tree::{FAN, Phase, Rank, rank_of};
 use crate::offset::Offset;
 use crate::shape::{PAGE_ORDER, UNIT_ORDER};
-use crate::sync::Ordering::Relaxed;
 
 /// A live block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,26 +99,21 @@ impl Stats {
     }
 }
 
-impl<P: Platform> Core<P> {
-    fn live_in(&self, unit: Unit, order: u32) -> impl Iterator<Item = Live> {
-        unit.blocks(order).filter_map(move |offset| self.live(offset, order))
-    }
-
-    fn all_live(&self) -> impl Iterator<Item = Live> {
-        self.occupied().flat_map(|(unit, header)| self.live_in(unit, header.order()))
-    }
-
+impl<P: Platform> Inspector<'_, P> {
     fn describe(&self, live: Live) -> Block {
         let owner = live.owned.then(|| {
-            self.owner(live).and_then(|process| self.identity(process)).map_or(0, |identity| identity.pid)
+            self.owners
+                .owner(live)
+                .and_then(|process| self.processes.identity(process))
+                .map_or(0, |identity| identity.pid)
         });
         Block { offset: Offset::new(live.offset), size: 1 << live.order, owner }
     }
 
     /// The live blocks in address order.
-    pub fn blocks(&self) -> impl Iterator<Item = Block> {
-        let reading = self.platform.begin_reading();
-        self.all_live().map(move |live| {
+    pub fn blocks(self) -> impl Iterator<Item = Block> {
+        let reading = self.store.platform().begin_reading();
+        self.spans.all_live().map(move |live| {
             let _kept = &reading;
             self.describe(live)
         })
@@ -124,26 +121,25 @@ impl<P: Platform> Core<P> {
 
     /// The live block that contains `offset`.
     pub fn block_at(&self, offset: u64) -> Result<Block, Error> {
-        let live = self.small_block(offset).or_else(|| self.block_around(offset));
+        let live = self.spans.marks().small_block(offset).or_else(|| self.spans.block_around(offset));
         live.map(|live| self.describe(live)).ok_or(Error::NotAllocated)
     }
 
     fn area_at(&self, unit: Unit) -> Area {
-        let reached = self.reached();
+        let reached = self.backing.below_frontier();
         let (mut units, mut block_size, mut live_blocks) = (1, 0, 0);
         if !reached.contains(&unit.0) {
-            units = self.layout.units.end - unit.0;
+            units = self.store.layout().units.end - unit.0;
         } else if let Some(order) =
-            Some(self.load_header(unit).order()).filter(|&order| self.can_start(unit, order))
+            Some(self.spans.load_header(unit).order()).filter(|&order| self.spans.can_start(unit, order))
         {
-            live_blocks = self.live_in(unit, order).count() as u64;
+            live_blocks = self.spans.live_in(unit, order).count() as u64;
             if live_blocks > 0 {
                 (units, block_size) = (1 << rank_of(order).0, 1 << order);
             }
         }
-        // Relaxed: only counted.
         let pages = (unit.0..(unit.0 + units).min(reached.end))
-            .map(|index| u64::from(UNIT_PAGES.min(self.backed(Unit(index)).load(Relaxed).into())));
+            .map(|index| u64::from(UNIT_PAGES.min(self.backing.record(Unit(index)).backed)));
         let resident_bytes = pages.sum::<u64>() << PAGE_ORDER;
         Area {
             offset: Offset::new(unit.offset()),
@@ -155,14 +151,17 @@ impl<P: Platform> Core<P> {
     }
 
     /// Areas that cover all the room for blocks, in address order.
-    pub fn areas(&self) -> impl Iterator<Item = Area> {
-        let reading = self.platform.begin_reading();
-        let at = |offset: u64| {
-            self.layout.units.contains(&Unit::of(offset).0).then(|| self.area_at(Unit::of(offset)))
+    pub fn areas(self) -> impl Iterator<Item = Area> {
+        let reading = self.store.platform().begin_reading();
+        let at = move |offset: u64| {
+            self.store.layout().units.contains(&Unit::of(offset).0).then(|| self.area_at(Unit::of(offset)))
         };
         let mut areas =
-            std::iter::successors(at(self.layout.first), move |area| at(area.offset.get() + area.len))
-                .peekable();
+            std::iter::successors(
+                at(self.store.layout().first),
+                move |area| at(area.offset.get() + area.len),
+            )
+            .peekable();
         std::iter::from_fn(move || {
             let _kept = &reading;
             let mut area = areas.next()?;
@@ -175,30 +174,34 @@ impl<P: Platform> Core<P> {
         })
     }
 
-    /// The free bytes that the tree, the spans and the seats account for.
+    /// The free bytes that the tree, the spans and the caches account for.
     fn accounted_free(&self) -> u64 {
-        let in_tree = self.nodes_from(0).map(|node| {
-            let word = self.load_node(node);
+        let in_tree = self.tree.nodes_from(0).map(|node| {
+            let word = self.tree.load_node(node);
             let between = (0..FAN).filter(|&slot| {
                 node.level > 0
                     && word.split() & 1 << slot != 0
-                    && self.has_node(node.child(slot))
-                    && self.load_node(node.child(slot)).phase() != Phase::Open
+                    && self.tree.has_node(node.child(slot))
+                    && self.tree.load_node(node.child(slot)).phase() != Phase::Open
             });
             (u64::from(word.free().count_ones()) + between.count() as u64)
                 << (UNIT_ORDER + Rank::of(node.level, 0).0)
         });
         let in_spans = self
+            .spans
             .occupied()
             .filter(|(_, header)| header.is_span())
             .map(|(_, header)| u64::from(header.count()) << header.order());
-        let in_seats =
-            self.seats().flat_map(|seat| self.bins(seat)).map(|(order, bin)| u64::from(bin.len()) << order);
-        in_tree.chain(in_spans).chain(in_seats).fold(0, u64::saturating_add)
+        let in_caches = self
+            .caches
+            .all()
+            .flat_map(|cache| self.caches.bin_lengths(cache))
+            .map(|(order, len, _)| u64::from(len) << order);
+        in_tree.chain(in_spans).chain(in_caches).fold(0, u64::saturating_add)
     }
 
     fn unaccounted(&self, live_bytes: u64) -> u64 {
-        self.layout.usable().saturating_sub(live_bytes).saturating_sub(self.accounted_free())
+        self.store.layout().usable().saturating_sub(live_bytes).saturating_sub(self.accounted_free())
     }
 
     /// Blocks in transit look lost. So a shortfall counts only if a death explains it, or if it
@@ -206,27 +209,26 @@ impl<P: Platform> Core<P> {
     fn lost_bytes(&self, live_bytes: u64) -> u64 {
         let lost = self.unaccounted(live_bytes);
         let at_work = || {
-            let counted = self.records().filter(|&process| self.in_flight(process));
-            let seated = self.seats().filter(|&seat| self.is_busy(seat));
-            // Relaxed: only a sample.
-            counted.chain(seated.filter_map(|seat| self.process(self.tenant(seat).load(Relaxed).into())))
+            let counted = self.processes.records().filter(|&process| self.processes.in_flight(process));
+            let busy = self.caches.all().filter(|&cache| cache.is_busy());
+            counted.chain(busy.filter_map(|cache| self.caches.user_of(cache)))
         };
         let steady = || {
             at_work().next().is_none()
-                && self.all_live().map(|live| 1u64 << live.order).sum::<u64>() == live_bytes
+                && self.spans.all_live().map(|live| 1u64 << live.order).sum::<u64>() == live_bytes
                 && self.unaccounted(live_bytes) == lost
         };
         let real = lost > 0
-            && (self.is_suspect()
-                || at_work().any(|process| self.is_dead(process))
+            && (self.reaper.needs_audit()
+                || at_work().any(|process| self.processes.is_dead(self.store.platform(), process))
                 || (0..3).all(|_| steady()));
         if real { lost } else { 0 }
     }
 
     /// `resident_bytes` covers the data only.
     pub fn stats(&self) -> Stats {
-        let _reading = self.platform.begin_reading();
-        let geometry = &self.layout.geometry;
+        let _reading = self.store.platform().begin_reading();
+        let geometry = &self.store.layout().geometry;
         let mut orders: Vec<OrderStats> = (geometry.min_order..=geometry.max_order)
             .map(|order| OrderStats { block_size: 1 << order, live_blocks: 0, free_blocks: 0 })
             .collect();
@@ -242,7 +244,7 @@ impl<P: Platform> Core<P> {
                 start += 1 << order;
             }
         };
-        let (mut resident_bytes, mut free_from) = (0, self.layout.first);
+        let (mut resident_bytes, mut free_from) = (0, self.store.layout().first);
         for area in self.areas() {
             resident_bytes += area.resident_bytes;
             if area.live_blocks > 0 {
@@ -253,7 +255,7 @@ impl<P: Platform> Core<P> {
                 orders[index(order)].free_blocks += u64::from(blocks_per_unit(order)) - area.live_blocks;
             }
         }
-        add_free(&mut orders, free_from, self.layout.first + self.layout.usable());
+        add_free(&mut orders, free_from, self.store.layout().first + self.store.layout().usable());
 
         let live_bytes = orders.iter().map(|order| order.live_blocks * order.block_size).sum();
         let lost_bytes = self.lost_bytes(live_bytes);
@@ -261,7 +263,7 @@ impl<P: Platform> Core<P> {
             capacity: geometry.capacity,
             live_blocks: orders.iter().map(|order| order.live_blocks).sum(),
             live_bytes,
-            free_bytes: self.layout.usable() - live_bytes - lost_bytes,
+            free_bytes: self.store.layout().usable() - live_bytes - lost_bytes,
             lost_bytes,
             resident_bytes,
             largest_free_block: orders
@@ -275,15 +277,15 @@ impl<P: Platform> Core<P> {
 
     fn process_stats(&self) -> Vec<ProcessStats> {
         let describe = |process: Process| {
-            let identity = self.identity(process)?;
-            let alive = self.platform.is_alive(identity);
+            let identity = self.processes.identity(process)?;
+            let alive = self.store.platform().is_alive(identity);
             Some(ProcessStats { pid: identity.pid, alive, owned_blocks: 0, owned_bytes: 0 })
         };
-        let mut records: Vec<Option<ProcessStats>> = self.records().map(describe).collect();
-        // Relaxed: only spares a walk.
-        if self.records().any(|process| self.owns(process).load(Relaxed) != 0) {
-            for live in self.all_live() {
-                let record = self.owner(live).and_then(|owner| records.get_mut(usize::from(owner.id()) - 1));
+        let mut records: Vec<Option<ProcessStats>> = self.processes.records().map(describe).collect();
+        if self.processes.records().any(|process| self.processes.has_owned(process)) {
+            for live in self.spans.all_live() {
+                let record =
+                    self.owners.owner(live).and_then(|owner| records.get_mut(usize::from(owner.id()) - 1));
                 if let Some(Some(record)) = record {
                     record.owned_blocks += 1;
                     record.owned_bytes += 1 << live.order;

@@ -8,11 +8,11 @@ use crate::rig::client::Client;
 use crate::rig::trap::cut_short;
 use crate::rig::world::{UNIT, World};
 
-/// Two living processes, and a block of 16 bytes whose owner is dead and has more in its seat.
+/// Two living processes, and a block of 16 bytes whose owner is dead and has more in its cache.
 fn with_orphan() -> (Rc<World>, Client, Client, u64) {
     let (world, a, b) = World::with_two(4);
     let dead = Client::join(&world);
-    dead.sit();
+    dead.acquire_cache();
     let block = dead.allocate_owned(16);
     dead.die();
     (world, a, b, block)
@@ -25,7 +25,7 @@ fn with_loss() -> (Rc<World>, Client, Client, u64) {
     // Its count, the header and the bitmap.
     assert!(cut_short(3, || _ = dead.allocate(16)));
     dead.die();
-    assert_eq!(a.core.stats().lost_bytes, 16);
+    assert_eq!(a.core.inspect().stats().lost_bytes, 16);
     (world, a, b, block)
 }
 
@@ -114,10 +114,10 @@ fn audit_against_free() {
 }
 
 #[test]
-fn audit_against_a_seat() {
+fn audit_against_a_thread_cache() {
     model(2, || {
         let (world, a, b, block) = with_loss();
-        b.sit();
+        b.acquire_cache();
         recover_during(&world, &a, || b.free(block));
     });
 }
@@ -130,7 +130,7 @@ fn recovery_against_trim() {
             let (world, a, b, _) = with_orphan();
             let block = b.allocate_owned(32);
             if audit {
-                a.core.suspect();
+                a.core.reaper().request_audit();
             }
             recover_during(&world, &a, || {
                 b.free(block);
@@ -162,7 +162,7 @@ fn inspection_against_trim() {
         let (world, a, b) = World::with_two(2);
         let block = b.allocate(32);
         race(
-            || a.core.blocks().count(),
+            || a.core.inspect().blocks().count(),
             || {
                 b.free(block);
                 b.trim();

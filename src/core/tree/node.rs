@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use crate::shape::FAN_ORDER;
+use crate::shape::{FAN_ORDER, UNIT_ORDER};
 
 pub const FAN: u32 = 1 << FAN_ORDER;
 const ALL: u8 = ((1u32 << FAN) - 1) as u8;
@@ -47,7 +47,7 @@ impl Node {
     }
 
     /// The slots wholly outside `units`, which stay taken, and those partly outside, which stay split.
-    pub fn fence(self, units: &Range<u32>) -> (u8, u8) {
+    pub fn edges(self, units: &Range<u32>) -> (u8, u8) {
         (0..FAN).fold((0, 0), |(outside, across), slot| match self.units_of(slot) {
             own if own.end <= units.start || own.start >= units.end => (outside | 1 << slot, across),
             own if own.start < units.start || own.end > units.end => (outside, across | 1 << slot),
@@ -154,5 +154,18 @@ impl NodeWord {
     /// The first slot of the smallest free run that holds `2^width` slots.
     pub fn best_fit(self, width: u32) -> Option<u32> {
         (width..FAN_ORDER).map(|width| self.runs(width)).find(|&runs| runs != 0).map(u8::trailing_zeros)
+    }
+}
+
+/// What a span or large block of `order` takes from the tree.
+pub fn rank_of(order: u32) -> Rank {
+    Rank(order.saturating_sub(UNIT_ORDER))
+}
+
+/// The indices of the nodes at `level` that cover any of `units`.
+pub fn nodes_over(level: u32, units: Range<u32>) -> Range<u32> {
+    match units.is_empty() {
+        true => 0..0,
+        false => Node::over(units.start, level).index..Node::over(units.end - 1, level).index + 1,
     }
 }

@@ -3,25 +3,22 @@
 //! Each invariant here holds at every instant, a kill notwithstanding; lost memory is not damage.
 //! But a check reads many words at different instants. So a fault counts only if it shows again
 //! and again while the tagged word that governs it stands still.
+//!
+//! Every load here is Acquire, which keeps it before the next look at the governing word.
 
 use std::fmt;
 
-use super::backing::Side;
-use super::geometry::MIN_ORDER;
-use super::layout::header;
-use super::node::{FAN, Node, Phase, run};
-use super::seat::{Access, Seat};
-use super::span::{WORD_BLOCKS, bitmap_shape};
-use super::stack::Stack;
-use super::unit::{Header, OWNED, UNIT_PAGES, Unit, block_index, blocks_per_unit, rank_of};
-use super::{Core, Platform};
+use super::Inspector;
+use crate::core::cache::{Access, ThreadCache};
+use crate::core::format::{UNIT_PAGES, Unit, block_index, blocks_per_unit};
+use crate::core::platform::Platform;
+use crate::core::spans::{OWNED, UnitHeader, WORD_BLOCKS, bitmap_shape};
+use crate::core::tree::{FAN, Node, Phase, Side, rank_of, run};
 use crate::offset::Offset;
-use crate::shape::{PAGE_ORDER, SHARDS, UNIT_ORDER};
-use crate::sync::AtomicU32;
-// Every load here is Acquire, which keeps it before the next look at the governing word.
+use crate::shape::{PAGE_ORDER, UNIT_ORDER};
 use crate::sync::Ordering::Acquire;
 
-/// A seat's fast path advances no tag, so only repetition tells its races from damage.
+/// A cache's fast path advances no tag, so only repetition tells its races from damage.
 const SIGHTINGS: u32 = 256;
 
 /// The first fault that a check found.
@@ -68,49 +65,57 @@ fn confirmed<W: Copy + PartialEq>(witness: impl Fn() -> W, look: impl Fn(W) -> V
     }
 }
 
-impl<P: Platform> Core<P> {
+impl<P: Platform> Inspector<'_, P> {
     /// The part of a check that opening a heap needs: the bounds that the other paths rely on.
     pub fn check_header(&self) -> Verdict {
-        let word = |at: u64| self.word(at).load(Acquire);
-        let frontier = word(header::FRONTIER);
+        let header = self.store.header();
+        let frontier = header.frontier.load(Acquire);
         require(
-            frontier <= self.layout.usable() && frontier % (1 << UNIT_ORDER) == 0,
+            frontier <= self.store.layout().usable() && frontier % (1 << UNIT_ORDER) == 0,
             "the frontier is out of range",
             None,
         )?;
         require(
-            word(header::PROCESSES) <= self.layout.process_count.into(),
+            header.processes.load(Acquire) <= self.store.layout().process_count.into(),
             "the process count is out of range",
             None,
         )?;
-        require(word(header::SEATS) <= self.layout.seat_count.into(), "the seat count is out of range", None)
+        require(
+            header.caches.load(Acquire) <= self.store.layout().cache_count.into(),
+            "the thread cache count is out of range",
+            None,
+        )
     }
 
     /// `progress` gets the units done and in all.
     pub fn check(&self, mut progress: impl FnMut(u64, u64)) -> Verdict {
-        let _reading = self.platform.begin_reading();
+        let _reading = self.store.platform().begin_reading();
         self.check_header()?;
-        let reached = self.reached();
+        let reached = self.backing.below_frontier();
         require(!reached.is_empty(), "the frontier is out of range", None)?;
-        for node in self.nodes_from(0) {
+        for node in self.tree.nodes_from(0) {
             self.check_node(node)?;
         }
         for unit in reached.clone().map(Unit) {
-            confirmed(|| self.load_header(unit), |header| self.check_unit(unit, header))?;
+            confirmed(|| self.spans.load_header(unit), |header| self.check_unit(unit, header))?;
             progress((unit.0 + 1 - reached.start).into(), reached.len() as u64);
         }
-        self.check_stacks()?;
+        require(
+            self.tree.stacks_are_intact() && self.spans.stacks_are_intact(),
+            "a free stack is broken or circular",
+            None,
+        )?;
         self.check_holds()?;
-        self.check_seats()
+        self.check_caches()
     }
 
     fn check_node(&self, node: Node) -> Verdict {
         let at = Unit(node.units_of(0).start).offset();
-        let is_root = node.level == self.layout.root_level;
+        let is_root = node.level == self.store.layout().root_level;
         confirmed(
-            || self.load_node(node),
+            || self.tree.load_node(node),
             |word| {
-                let (outside, across) = node.fence(&self.layout.units);
+                let (outside, across) = node.edges(&self.store.layout().units);
                 let (taken, split) = (word.taken(), word.split());
                 if word.phase() != Phase::Open {
                     let unused = word.phase() != Phase::Invalid && taken | split | outside | across == 0;
@@ -128,24 +133,24 @@ impl<P: Platform> Core<P> {
                 )?;
                 let mut children = (0..FAN).filter(|slot| split & 1 << slot != 0);
                 require(
-                    children.all(|slot| self.has_node(node.child(slot))),
+                    children.all(|slot| self.tree.has_node(node.child(slot))),
                     "a tree node is split past the frontier",
                     at,
                 )?;
-                let attached = is_root || self.load_node(node.parent()).split() & node.bit() != 0;
+                let attached = is_root || self.tree.load_node(node.parent()).split() & node.bit() != 0;
                 require(attached, "a tree node is in use but its parent is not split", at)
             },
         )
     }
 
-    fn check_unit(&self, unit: Unit, header: Header) -> Verdict {
+    fn check_unit(&self, unit: Unit, header: UnitHeader) -> Verdict {
         let (at, order) = (unit.offset(), header.order());
-        let backed = |unit: Unit| u32::from(self.backed(unit).load(Acquire));
-        let dirty = u32::from(self.dirty(unit).load(Acquire));
-        let known = backed(unit).max(dirty) <= UNIT_PAGES && self.tables(unit).load(Acquire) < 8;
+        let backed = |unit: Unit| self.backing.record(unit).backed;
+        let record = self.backing.record(unit);
+        let known = record.backed.max(record.dirty) <= UNIT_PAGES && record.sides < 8;
         require(known, "a unit's record of its backing is malformed", at)?;
         require(
-            order == 0 || self.can_start(unit, order),
+            order == 0 || self.spans.can_start(unit, order),
             "a block has an impossible size or alignment",
             at,
         )?;
@@ -156,7 +161,7 @@ impl<P: Platform> Core<P> {
 
         let rank = rank_of(order);
         let node = Node::over(unit.0, rank.level());
-        let (word, slots) = (self.load_node(node), run(node.slot_of(unit.0), rank.width()));
+        let (word, slots) = (self.tree.load_node(node), run(node.slot_of(unit.0), rank.width()));
         require(
             word.phase() == Phase::Open && word.taken() & slots == slots,
             "a block is in use but free in the tree",
@@ -165,14 +170,14 @@ impl<P: Platform> Core<P> {
         // Blocks in other nodes are kept apart by the tree itself.
         let mut inner =
             (1..1 << rank.width()).map(|slot| Unit(node.units_of(node.slot_of(unit.0) + slot).start));
-        let reached = self.reached();
+        let reached = self.backing.below_frontier();
         require(
-            inner.all(|unit| !reached.contains(&unit.0) || self.load_header(unit).order() == 0),
+            inner.all(|unit| !reached.contains(&unit.0) || self.spans.load_header(unit).order() == 0),
             "two blocks overlap",
             at,
         )?;
 
-        let pages = if header.is_span() { UNIT_PAGES } else { self.extent(unit).load(Acquire) };
+        let pages = if header.is_span() { UNIT_PAGES } else { self.backing.usable_pages(unit) };
         require(
             pages > 0 && u64::from(pages) << PAGE_ORDER <= 1 << order.max(UNIT_ORDER),
             "a block's length is out of range",
@@ -188,9 +193,9 @@ impl<P: Platform> Core<P> {
             true => self.check_bitmap(unit, header)?,
             false => require(header.count() == 0, "a large block counts blocks", at)?,
         }
-        for live in unit.blocks(order).filter_map(|offset| self.live(offset, order)) {
-            let answered =
-                !live.owned || self.owner(live).is_some_and(|owner| self.identity(owner).is_some());
+        for live in self.spans.live_in(unit, order) {
+            let answered = !live.owned
+                || self.owners.owner(live).is_some_and(|owner| self.processes.identity(owner).is_some());
             require(answered, "an owned block has no owner", live.offset)?;
             require(!self.is_in_bitmap(live.offset, order), "a block is both live and free", live.offset)?;
         }
@@ -199,14 +204,21 @@ impl<P: Platform> Core<P> {
 
     /// In all of a unit's mark tables, only the starts of its own blocks are marked.
     fn check_marks(&self, unit: Unit, order: u32) -> Verdict {
-        let grains = [self.layout.coarse.order, self.layout.fine.order];
-        for table in
-            grains.into_iter().filter(|&grain| self.has_side(unit, Side::of(grain))).chain([UNIT_ORDER])
+        let tables = [self.store.layout().coarse.order, self.store.layout().fine.order];
+        for table in tables
+            .into_iter()
+            .filter(|&finest| self.backing.has_side(unit, Side::of(finest)))
+            .chain([UNIT_ORDER])
         {
             let serves = order != 0
-                && table == if order < UNIT_ORDER { self.layout.grain(order).order } else { UNIT_ORDER };
+                && table
+                    == if order < UNIT_ORDER {
+                        self.store.layout().span_tables(order).order
+                    } else {
+                        UNIT_ORDER
+                    };
             for offset in unit.blocks(table) {
-                let mark = self.mark(offset, table).load(Acquire);
+                let mark = self.spans.marks().mark(offset, table).load(Acquire);
                 let fits = serves && offset.trailing_zeros() >= order && u32::from(mark & !OWNED) == order;
                 require(mark == 0 || fits, "a mark does not match any block", offset)?;
             }
@@ -214,12 +226,12 @@ impl<P: Platform> Core<P> {
         Ok(())
     }
 
-    fn check_bitmap(&self, unit: Unit, header: Header) -> Verdict {
+    fn check_bitmap(&self, unit: Unit, header: UnitHeader) -> Verdict {
         let (at, order) = (unit.offset(), header.order());
-        require(self.has_side(unit, Side::of(order)), "a span's tables are not backed", at)?;
+        require(self.backing.has_side(unit, Side::of(order)), "a span's tables are not backed", at)?;
         let (words, all) = bitmap_shape(order);
         let mut free = 0;
-        for word in (0..words).map(|word| self.bitmap(unit, order, word).load(Acquire)) {
+        for word in (0..words).map(|word| self.spans.free_bits(unit, order, word)) {
             require(word & !all == 0, "a span's bitmap reaches past its last block", at)?;
             free += word.count_ones();
         }
@@ -233,53 +245,41 @@ impl<P: Platform> Core<P> {
     fn is_in_bitmap(&self, offset: u64, order: u32) -> bool {
         let index = block_index(offset, order);
         order < UNIT_ORDER
-            && self.bitmap(Unit::of(offset), order, index / WORD_BLOCKS).load(Acquire)
-                & 1 << (index % WORD_BLOCKS)
+            && self.spans.free_bits(Unit::of(offset), order, index / WORD_BLOCKS) & 1 << (index % WORD_BLOCKS)
                 != 0
-    }
-
-    fn check_stacks(&self) -> Verdict {
-        fn check<'a>(stack: Stack<'a, impl Fn(u32) -> Option<&'a AtomicU32>>, most: u32) -> Verdict {
-            let head = stack.peek();
-            require(
-                stack.is_sound(head, most) || stack.peek() != head,
-                "a free stack is broken or circular",
-                None,
-            )
-        }
-        let most = || self.reached().len() as u32 + 1;
-        self.ranks().try_for_each(|rank| check(self.node_stack(rank), most() * 2))?;
-        (0..SHARDS).try_for_each(|shard| {
-            (MIN_ORDER..UNIT_ORDER).try_for_each(|order| check(self.span_stack(shard, order), most() * 2))
-        })
     }
 
     /// Whatever is held is held by a process with a record, so that its death releases it.
     fn check_holds(&self) -> Verdict {
-        let known =
-            |id: u64| id == 0 || self.process(id).is_some_and(|process| self.identity(process).is_some());
+        let known = |id: u64| {
+            id == 0
+                || self
+                    .processes
+                    .process(id)
+                    .is_some_and(|process| self.processes.identity(process).is_some())
+        };
         confirmed(
-            || self.word(header::AUDITOR).load(Acquire),
+            || self.store.header().auditor.load(Acquire),
             |id| require(known(id), "the auditor is unknown", None),
         )?;
-        self.seats().try_for_each(|seat| {
+        self.caches.all().try_for_each(|cache| {
             confirmed(
-                || (self.load_claim(seat), self.tenant(seat).load(Acquire)),
-                |(claim, tenant)| {
-                    let empty = claim.access() == Access::Empty;
+                || (cache.load_state(), cache.user_id()),
+                |(state, user)| {
+                    let empty = state.access() == Access::Empty;
                     require(
-                        known(tenant.into()) && (tenant != 0 || empty),
-                        "a seat's process is unknown",
+                        known(user.into()) && (user != 0 || empty),
+                        "a thread cache's process is unknown",
                         None,
                     )?;
                     require(
-                        claim.is_well_formed() && known(claim.holder().into()),
-                        "a seat's claim is malformed",
+                        state.is_well_formed() && known(state.holder().into()),
+                        "a thread cache's state is malformed",
                         None,
                     )?;
                     require(
-                        !empty || self.bins(seat).all(|(_, bin)| bin.len() == 0),
-                        "an empty seat holds blocks",
+                        !empty || self.caches.bin_lengths(cache).all(|(_, len, _)| len == 0),
+                        "an empty thread cache holds blocks",
                         None,
                     )
                 },
@@ -287,28 +287,25 @@ impl<P: Platform> Core<P> {
         })
     }
 
-    fn check_seats(&self) -> Verdict {
+    fn check_caches(&self) -> Verdict {
         /// Where a block is cached.
         #[derive(Clone, Copy)]
-        struct Place {
-            seat: Seat,
+        struct Slot {
+            cache: ThreadCache,
             order: u32,
             index: u32,
         }
-        let cached = |place: Place| {
-            let bin = self.bin(place.seat, place.order);
-            (place.index < bin.len()).then(|| bin.slot(place.index).load(Acquire))
-        };
+        let cached = |slot: Slot| self.caches.peek(slot.cache, slot.order, slot.index);
         let mut seen = Vec::new();
-        for seat in self.seats() {
-            for (order, bin) in self.bins(seat) {
-                require(bin.is_sound(), "the top of a seat's bin is out of range", None)?;
-                for place in (0..bin.len()).map(|index| Place { seat, order, index }) {
+        for cache in self.caches.all() {
+            for (order, len, is_sound) in self.caches.bin_lengths(cache) {
+                require(is_sound, "the top of a thread cache's bin is out of range", None)?;
+                for slot in (0..len).map(|index| Slot { cache, order, index }) {
                     confirmed(
-                        || cached(place),
+                        || cached(slot),
                         |offset| offset.map_or(Ok(()), |offset| self.check_cached(offset, order)),
                     )?;
-                    seen.extend(cached(place).map(|offset| (offset, place)));
+                    seen.extend(cached(slot).map(|offset| (offset, slot)));
                 }
             }
         }
@@ -324,11 +321,11 @@ impl<P: Platform> Core<P> {
     fn check_cached(&self, offset: u64, order: u32) -> Verdict {
         let unit = Unit::of(offset);
         let exists = offset >> UNIT_ORDER == unit.0.into()
-            && self.reached().contains(&unit.0)
+            && self.backing.below_frontier().contains(&unit.0)
             && offset.trailing_zeros() >= order
-            && self.load_header(unit).order() == order;
-        require(exists, "a seat holds a block that does not exist", offset)?;
-        require(self.live(offset, order).is_none(), "a block is both live and cached", offset)?;
+            && self.spans.load_header(unit).order() == order;
+        require(exists, "a thread cache holds a block that does not exist", offset)?;
+        require(self.spans.marks().live(offset, order).is_none(), "a block is both live and cached", offset)?;
         require(!self.is_in_bitmap(offset, order), "a block is both cached and free", offset)
     }
 }

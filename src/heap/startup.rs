@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use rustix::io::Errno;
 
 use super::Heap;
-use crate::core::{Patience, header};
-use crate::segment::seal_of;
+use crate::core::Wait;
+use crate::core::header::seal_of;
 use crate::{Error, OpenError};
 
 impl Heap {
@@ -14,10 +14,10 @@ impl Heap {
     /// takes the metadata's pages now, while a lack of them is still an error.
     pub(super) fn fill_holes(&self) -> Result<(), Error> {
         let (core, segment) = (&self.core, self.segment());
-        // Acquire: pairs with the swap in `settle_in`.
+        // Acquire: pairs with the swap in `finish_opening`.
         if segment
             .file()
-            .is_none_or(|file| !file.is_in_memory() || core.word(header::FILE_ID).load(Acquire) == file.id())
+            .is_none_or(|file| !file.is_in_memory() || core.header().file_id.load(Acquire) == file.id())
         {
             return Ok(());
         }
@@ -31,21 +31,21 @@ impl Heap {
     }
 
     /// Joins the heap, completes its creation if need be, and cleans up after an unclean end.
-    pub(super) fn settle_in(&self, sealed: bool) -> Result<(), OpenError> {
+    pub(super) fn finish_opening(&self, sealed: bool) -> Result<(), OpenError> {
         let core = &self.core;
         let mut alone = false;
         if let Some(file) = self.segment().file() {
             // A copy may have a hole there.
             file.back_header_page()?;
             alone = file.is_in_use() == Some(false);
-            file.found_family(core.fresh_token());
+            file.hold_shared_lock(core.processes().fresh_token());
             // Acquire and Release: the id is stored once its file is backed.
-            let (id, known) = (file.id(), core.word(header::FILE_ID));
+            let (id, known) = (file.id(), &core.header().file_id);
             if known.load(Acquire) != id {
                 core.back_again()?;
                 if known.swap(id, AcqRel) != 0 {
                     // A copy may have caught anything half done.
-                    core.suspect();
+                    core.reaper().request_audit();
                 }
             }
         }
@@ -54,10 +54,10 @@ impl Heap {
             self.segment().mapping.record_address();
             core.format(process)?;
             // Release: whoever sees the seal sees the formatted heap.
-            core.word(header::SEAL).store(seal_of(core.layout().geometry.pack()), Release);
+            core.header().seal.store(seal_of(core.layout().geometry.pack()), Release);
         }
         if alone {
-            core.recover(self.visitor()?, Patience::None);
+            core.reaper().recover(self.caller_as_is()?, Wait::Never);
         }
         Ok(())
     }

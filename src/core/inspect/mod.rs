@@ -1,0 +1,51 @@
+//! Counting and checking. It reads every tier and changes nothing.
+
+mod census;
+mod check;
+
+use crate::core::cache::Caches;
+use crate::core::platform::Platform;
+use crate::core::processes::Processes;
+use crate::core::recovery::{Owners, Reaper};
+use crate::core::spans::Spans;
+use crate::core::store::Store;
+use crate::core::tree::{Backing, Tree};
+
+pub use census::{Area, Block, OrderStats, ProcessStats, Stats};
+pub use check::Damage;
+
+/// A read-only view of all the tiers.
+pub struct Inspector<'a, P> {
+    store: &'a Store<P>,
+    backing: &'a Backing<P>,
+    tree: &'a Tree<P>,
+    spans: &'a Spans<P>,
+    processes: &'a Processes,
+    caches: &'a Caches<P>,
+    owners: Owners<'a, P>,
+    reaper: Reaper<'a, P>,
+}
+
+impl<'a, P: Platform> Inspector<'a, P> {
+    pub fn new(caches: &'a Caches<P>, owners: Owners<'a, P>) -> Self {
+        let spans = caches.spans();
+        Self {
+            store: spans.store(),
+            backing: spans.backing(),
+            tree: spans.tree(),
+            spans,
+            processes: caches.processes(),
+            caches,
+            owners,
+            reaper: Reaper::new(caches, owners),
+        }
+    }
+}
+
+impl<P> Clone for Inspector<'_, P> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<P> Copy for Inspector<'_, P> {}

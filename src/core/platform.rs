@@ -1,0 +1,49 @@
+//! What the core needs from the operating system.
+
+use std::ops::Range;
+
+use super::error::Error;
+
+/// What the platform needs to tell whether a process lives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    /// Never 0, and below 2^48.
+    pub token: u64,
+    /// 0 until it is recorded.
+    pub pid: u32,
+    /// 0 until it is recorded, or if unknown.
+    pub namespace: u64,
+}
+
+/// The threads that a heavy fence covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reach {
+    /// Those of the calling process. It takes microseconds.
+    Process,
+    /// Those of every process. It takes milliseconds.
+    Machine,
+}
+
+/// What the core needs from the operating system. Ranges are positions in the heap's file.
+pub trait Platform {
+    /// Makes `range` safe to touch. Returns whether that took a system call.
+    fn reserve(&self, range: Range<u64>) -> Result<bool, Error>;
+    /// Whether reserving `bytes` more could succeed. A guess, to refuse hopeless requests early.
+    fn has_room(&self, bytes: u64) -> bool;
+    /// Whether anything may be released now.
+    fn may_release(&self) -> bool;
+    /// Announces a reader of side tables that holds none of their units, until the result is dropped.
+    fn begin_reading(&self) -> impl Sized;
+    /// Whether any process has announced a reader. A reader that this misses sees all earlier writes.
+    fn has_readers(&self) -> bool;
+    /// Gives the whole pages in `range` back to the system. True if they now read as zero.
+    fn release(&self, range: Range<u64>) -> bool;
+    /// Fills `range`, which lies in a block that the caller holds, with zeros.
+    fn zero(&self, range: Range<u64>);
+    /// Acts as a full fence in every thread within `reach`. False if it could not.
+    fn heavy_fence(&self, reach: Reach) -> bool;
+    /// False only if the process is certain never to run again.
+    fn is_alive(&self, identity: Identity) -> bool;
+    /// Lets others run. False once `attempt` attempts have been long enough.
+    fn pause(&self, attempt: u32) -> bool;
+}
