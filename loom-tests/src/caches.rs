@@ -46,7 +46,7 @@ fn a_weaker_handshake_between_processes_is_noticed() {
 
 /// The owner sits idle, so all that it has cached is within reach.
 #[test]
-fn two_thieves_empty_a_seat_once() {
+fn two_reclaimers_empty_a_cache_once() {
     model(1, || {
         let (world, _owner, one, _) = cached_span();
         let other = Client::join(&world);
@@ -58,7 +58,7 @@ fn two_thieves_empty_a_seat_once() {
 
 /// A reclaimer's request goes stale: another empties the cache, and the owner opens and enters it again.
 #[test]
-fn a_slow_thief_spares_a_reopened_seat() {
+fn a_slow_reclaimer_spares_a_reopened_cache() {
     long_model(1, || {
         let (world, owner, one, held) = cached_span();
         let other = Client::join(&world);

@@ -6,4 +6,5 @@ mod docs;
 mod fixture;
 mod install;
 mod killed_writer;
+mod layers;
 mod symbols;

@@ -39,9 +39,9 @@ fn seeded_damage_crashes_and_hangs_nothing() {
 }
 
 /// Where the specimen's tables start, by docs/format.md: it has 256 units of offsets, 2,048
-/// process records, 18 seats and three levels of nodes.
+/// process records, 18 thread caches and three levels of nodes.
 mod table {
-    pub const SEATS: u64 = 8 << 16;
+    pub const CACHES: u64 = 8 << 16;
     pub const LEAVES: u64 = 12 << 16;
     pub const ROOT: u64 = 14 << 16;
     pub const UNITS: u64 = 15 << 16;
@@ -68,16 +68,16 @@ fn check_names_each_kind_of_fault() {
         let index = |offset: u64| offset % (1 << 16) / 1024;
         let (leaf, bitmap) =
             (table::LEAVES + (large >> 19) * 64, table::COARSE_BITMAPS + (small >> 16) * 128);
-        // The first seat's bin of 1,024-byte blocks: its top, and the newest block in it.
-        let top = table::SEATS + 10 * 8;
-        let newest = table::SEATS + 8 * read_word(&sound, top);
+        // The first thread cache's bin of 1,024-byte blocks: its top, and the newest block in it.
+        let top = table::CACHES + 10 * 8;
+        let newest = table::CACHES + 8 * read_word(&sound, top);
         let word = |at: u64| read_word(&sound, at);
         let long = |value: u64| value.to_ne_bytes().to_vec();
 
         let cases = [
             (64, long(1 << 40), "frontier is out of range"),
             (200, long(1 << 20), "process count"),
-            (208, long(19), "seat count"),
+            (208, long(19), "thread cache count"),
             (136, long(77), "auditor is unknown"),
             (512 + 8, long(0x1ff_ffff), "free stack"),
             (table::ROOT, long(0), "tree node"),
@@ -93,8 +93,8 @@ fn check_names_each_kind_of_fault() {
             (table::COARSE_MARKS + small / 64 + 1, vec![10], "mark does not match"),
             (bitmap, long(word(bitmap) | 1 << index(small)), "both live and free"),
             (table::OWNERS + (owned >> 16) * 8192 + 2 * index(owned), vec![0; 2], "has no owner"),
-            (table::SEATS + 524, vec![77; 4], "seat's process is unknown"),
-            (top, long(1 << 20), "top of a seat's bin"),
+            (table::CACHES + 524, vec![77; 4], "thread cache's process is unknown"),
+            (top, long(1 << 20), "top of a thread cache's bin"),
             (newest, long(small), "both live and cached"),
             (newest, long(1 << 40), "does not exist"),
             (newest, long(word(newest - 8)), "cached twice"),

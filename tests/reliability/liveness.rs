@@ -388,7 +388,7 @@ fn the_table_fills_with_the_living_and_then_with_the_dead() {
 fn endless_attaching_and_dying_exhausts_nothing() {
     Child::isolated(|| {
         let heap = anonymous(SIZE);
-        // More lives than records or seats, and their blocks would fill the heap many times over.
+        // More lives than records or caches, and their blocks would fill the heap many times over.
         let cycles = |count: usize| {
             for _ in 0..count {
                 Child::isolated(|| _ = [100, 1 << 16].map(|size| heap.allocate_owned(size).unwrap()));

@@ -47,7 +47,7 @@ fn in_a_roomy_heap() {
 }
 
 #[test]
-fn in_a_tight_heap_with_too_few_seats() {
+fn in_a_tight_heap_with_too_few_thread_caches() {
     work_together(2 << 20, 20, 5_000);
 }
 
@@ -56,13 +56,13 @@ fn in_a_tight_heap_with_too_few_seats() {
 fn robbed_by_another_process() {
     Child::isolated(|| {
         let heap = anonymous(2 << 20);
-        let mut thief = Child::fork(|| {
+        let mut reclaimer = Child::fork(|| {
             loop {
                 heap.trim().unwrap();
             }
         });
         (0..10).for_each(|round| in_threads(3, |index| work(&heap, 3 * round + index, &[], 50_000)));
-        assert_eq!(thief.kill().code(), None, "the thief failed");
+        assert_eq!(reclaimer.kill().code(), None, "the reclaimer failed");
         assert!(heap.recover().unwrap().complete);
         assert_whole(&heap);
     });

@@ -185,7 +185,7 @@ fn nothing_is_taken_from_a_stopped_process() {
 }
 
 #[test]
-fn a_signal_handler_may_use_the_same_seat() {
+fn a_signal_handler_may_use_the_same_thread_cache() {
     for handler in [carry_on, exhaust] {
         at_every_write(
             |scene| scene.attached,

@@ -30,12 +30,8 @@ impl Bin {
     #[inline(always)]
     pub unsafe fn new(cache: Place, order: usize, floor: u64, ceiling: u64) -> Self {
         // SAFETY: inside the cache, by this function's contract.
-        Self {
-            cache,
-            top: unsafe { cache.ahead((offset_of!(CacheRow, tops) + 8 * order) as u64) },
-            floor,
-            ceiling,
-        }
+        let top = unsafe { cache.ahead((offset_of!(CacheRow, tops) + 8 * order) as u64) };
+        Self { cache, top, floor, ceiling }
     }
 
     #[inline(always)]

@@ -1,4 +1,4 @@
-//! Taking cached blocks back from caches, without the help of their threads.
+//! Taking blocks back from thread caches, without the help of their threads.
 //!
 //! A reclaimer marks a cache `Asked` and issues a heavy fence. If the cache is then not busy, its thread
 //! cannot enter without seeing the mark, and the reclaimer may hold it. If it is busy, the thread
@@ -100,7 +100,8 @@ impl<P: Platform> Caches<P> {
     }
 
     /// Empties a cache that is still at `state` and not busy. The caller is counted, and knows that
-    /// the busy flag is current: it has fenced since it read `state`, or the cache's thread is itself or dead.
+    /// the busy flag is current: it has fenced since it read `state`, or the cache's thread is itself
+    /// or dead.
     pub(super) fn drain(&self, reclaimer: Process, cache: ThreadCache, state: CacheState) -> bool {
         let held = state.with(Access::Held, Some(reclaimer));
         if !matches!(state.access(), Access::Open | Access::Asked)

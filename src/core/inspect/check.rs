@@ -71,7 +71,7 @@ impl<P: Platform> Inspector<'_, P> {
         let header = self.store.header();
         let frontier = header.frontier.load(Acquire);
         require(
-            frontier <= self.store.layout().usable() && frontier % (1 << UNIT_ORDER) == 0,
+            frontier <= self.store.layout().usable() && frontier.is_multiple_of(1 << UNIT_ORDER),
             "the frontier is out of range",
             None,
         )?;

@@ -71,7 +71,6 @@ impl Processes {
     }
 
     #[inline]
-
     pub fn processes_used(&self) -> u32 {
         // Acquire: pairs with the exchange in `join`, after the record is backed.
         self.header().processes.load(Acquire).min(self.capacity.into()) as u32

@@ -1,6 +1,6 @@
 //! Finding what killed processes lost, while the others keep running.
 //!
-//! The auditor empties every cache and keeps them bypassed. Then every operation on a block also
+//! The auditor empties every cache and lets none open again. Then every operation on a block also
 //! advances the tag of its span's header, or of its node, before it ends. For each word with
 //! memory that nothing accounts for, the auditor goes:
 //!

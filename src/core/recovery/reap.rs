@@ -33,12 +33,12 @@ impl<P: Platform> Reaper<'_, P> {
         self.processes.join(self.store, identity, || self.inherit(identity))
     }
 
-    /// [`Processes::grace`], which does not wait for the dead.
+    /// `Processes::grace`, which does not wait for the dead.
     pub fn grace(&self, me: Process, wait: Wait) -> bool {
         self.processes.grace(self.store.platform(), me, wait, |other| self.reap(me, other))
     }
 
-    /// [`Caches::steal_all`], which cleans up after the dead whose caches it meets.
+    /// `Caches::steal_all`, which cleans up after the dead whose caches it meets.
     pub fn steal_all(&self, caller: Caller, reach: Reach) -> Leftover {
         self.caches.steal_all(caller, reach, |other| self.reap(caller.process, other))
     }

@@ -319,7 +319,7 @@ impl<P: Platform> Tree<P> {
         self.ranks().for_each(|rank| self.node_stack(rank).clear());
     }
 
-    /// Whether the stacks pass [`Stack::is_intact`].
+    /// Whether the stacks pass `Stack::is_intact`.
     pub fn stacks_are_intact(&self) -> bool {
         self.ranks()
             .all(|rank| self.node_stack(rank).is_intact(2 * (self.backing.below_frontier().len() as u32 + 1)))

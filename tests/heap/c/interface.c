@@ -85,7 +85,7 @@ static void owners(void) {
     EXPECT(report.lost_bytes == 0 && report.complete == 1);
 }
 
-static void care(void) {
+static void maintenance(void) {
     shm_offt small = shm_malloc(16), large = shm_malloc(8 * MIB);
     struct shm_heap_stats stats;
     EXPECT(shm_get_stats(&stats, sizeof stats) && stats.capacity == 1024 * MIB && stats.attached_processes == 1);
@@ -141,7 +141,7 @@ int main(void) {
     EXPECT(get_shm_user_base() == NULL && get_sizeof_block_header() == 0);
     EXPECT(get_mapping_size_needed_by_shm() > get_shm_max_allocatable_size());
     EXPECT(shm_init(NULL, NULL) && shm_was_created());
-    void (*const parts[])(void) = {offsets, pointers, atomics, owners, care};
+    void (*const parts[])(void) = {offsets, pointers, atomics, owners, maintenance};
     for (size_t i = 0; i < sizeof parts / sizeof *parts; i++) {
         EXPECT(shm_recover(NULL, 0));
         parts[i]();
