@@ -1,24 +1,21 @@
 //! Runs workers side by side, as threads or as processes, and times them over a common window.
 
-use std::cell::UnsafeCell;
-use std::mem::MaybeUninit;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::Figures;
+use crate::barrier::Barrier;
 use crate::heap::{Heap, abandon};
 use crate::memory::{self, Zeroable};
 use crate::options::Options;
-use crate::peer::Peer;
 
 /// Each worker closes this invalid descriptor as its window opens and ends, for strace to show.
 pub const WINDOW_MARK: i32 = -4242;
 
 /// What the workers share. The barrier orders every access, so `Relaxed` is enough.
 struct Board {
-    barrier: UnsafeCell<libc::pthread_barrier_t>,
     /// When the first worker began the warm-up and the window, in nanoseconds from the epoch.
     starts: [AtomicU64; 2],
     end: AtomicU64,
@@ -28,10 +25,8 @@ struct Board {
     footprints: [AtomicU64; 2],
 }
 
-// SAFETY: integers, and a barrier that `Crew::new` initialises before use.
+// SAFETY: integers.
 unsafe impl Zeroable for Board {}
-// SAFETY: the barrier is only passed to pthread calls, which synchronise themselves.
-unsafe impl Sync for Board {}
 
 /// When a worker should stop.
 #[derive(Clone, Copy)]
@@ -62,6 +57,7 @@ pub struct Crew<'a> {
     workers: usize,
     cpus: Vec<usize>,
     epoch: Instant,
+    barrier: &'static Barrier,
     board: &'static Board,
 }
 
@@ -71,17 +67,9 @@ impl<'a> Crew<'a> {
         for start in &board.starts {
             start.store(u64::MAX, Relaxed);
         }
-        let mut shared = MaybeUninit::uninit();
-        // SAFETY: the attributes are initialised before use, and the barrier never moves.
-        let status = unsafe {
-            libc::pthread_barrierattr_init(shared.as_mut_ptr());
-            libc::pthread_barrierattr_setpshared(shared.as_mut_ptr(), libc::PTHREAD_PROCESS_SHARED);
-            libc::pthread_barrier_init(board.barrier.get(), shared.as_ptr(), workers as u32)
-        };
-        assert_eq!(status, 0, "cannot make a barrier");
         let allowed = sched_getaffinity(None).expect("the process has an affinity");
         let cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
-        Self { heap, options, workers, cpus, epoch: Instant::now(), board }
+        Self { heap, options, workers, cpus, epoch: Instant::now(), barrier: Barrier::new(workers), board }
     }
 
     /// Runs `work` in every worker, passing its number. A lone worker is the calling thread.
@@ -110,19 +98,12 @@ impl<'a> Crew<'a> {
 
     fn fork(&self, work: impl Fn(usize)) {
         for worker in 0..self.workers {
-            // SAFETY: the process has one thread. The child leaves by `_exit` or with its parent.
-            unsafe {
-                match libc::fork() {
-                    -1 => abandon("cannot fork"),
-                    0 => {
-                        libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
-                        self.heap.join();
-                        work(worker);
-                        libc::_exit(0);
-                    }
-                    _ => {}
-                }
-            }
+            let join_and_work = || {
+                self.heap.join();
+                work(worker);
+            };
+            // SAFETY: a job starts no thread before its workers.
+            unsafe { fork(join_and_work) };
         }
         for _ in 0..self.workers {
             let mut status = 0;
@@ -131,12 +112,6 @@ impl<'a> Crew<'a> {
                 abandon(&format!("a worker ended with status {status:#x}"));
             }
         }
-    }
-
-    /// Waits for all workers; true for one of them.
-    fn meet(&self) -> bool {
-        // SAFETY: `new` initialised the barrier.
-        unsafe { libc::pthread_barrier_wait(self.board.barrier.get()) != 0 }
     }
 
     fn now(&self) -> u64 {
@@ -151,16 +126,15 @@ impl<'a> Crew<'a> {
     }
 
     fn note_footprint(&self, moment: usize) {
-        if self.meet() {
-            let bytes = self.heap.backing().unwrap_or_else(memory::resident);
-            self.board.footprints[moment].store(bytes as u64, Relaxed);
+        if self.barrier.meet() {
+            self.board.footprints[moment].store(self.heap.footprint() as u64, Relaxed);
         }
-        self.meet();
+        self.barrier.meet();
     }
 
     /// Calls `round` to warm up and again to measure. Every worker must call this once.
     pub fn time(&self, mut round: impl FnMut(Limit) -> u64) {
-        self.meet();
+        self.barrier.meet();
         if self.options.ops.is_none() {
             round(self.deadline(0, self.options.duration / 2));
         }
@@ -177,13 +151,6 @@ impl<'a> Crew<'a> {
         self.note_footprint(1);
     }
 
-    /// Ends the job if `damage`, the bits by which words read differed from those written, is not 0.
-    pub fn verify(&self, damage: u64) {
-        if damage != 0 && self.heap.peer != Peer::Driver {
-            abandon("a block was overwritten");
-        }
-    }
-
     /// The results, given how many workers counted operations.
     pub fn figures(&self, counting: usize) -> Figures {
         let read = |value: &AtomicU64| value.load(Relaxed) as f64;
@@ -196,6 +163,25 @@ impl<'a> Crew<'a> {
             ("bytes_before", read(&self.board.footprints[0])),
             ("bytes_after", read(&self.board.footprints[1])),
         ]
+    }
+}
+
+/// Runs `work` in a child, which ends with it or with its parent.
+///
+/// # Safety
+/// The process has one thread.
+pub unsafe fn fork(work: impl FnOnce()) -> libc::pid_t {
+    // SAFETY: no other thread can hold a lock that the child needs, and the child never returns.
+    unsafe {
+        match libc::fork() {
+            -1 => abandon("cannot fork"),
+            0 => {
+                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
+                work();
+                libc::_exit(0)
+            }
+            child => child,
+        }
     }
 }
 

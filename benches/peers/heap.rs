@@ -1,5 +1,6 @@
 //! Opens an allocator and reduces it to two C function pointers, the same for all.
 
+use std::cell::Cell;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::fs::{self, File};
 use std::io::Write;
@@ -10,9 +11,9 @@ use std::ptr::{self, NonNull};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
-use crate::Result;
 use crate::options::Options;
 use crate::peer::Peer;
+use crate::{Result, memory};
 
 /// The entry points, which the hot loops keep in registers.
 #[derive(Clone, Copy)]
@@ -42,6 +43,16 @@ impl Calls {
         block
     }
 
+    /// Frees without touching the block.
+    ///
+    /// # Safety
+    /// `block` is live and came from this allocator.
+    #[inline(always)]
+    pub unsafe fn free(self, block: *mut u64) {
+        // SAFETY: the heap is open, and the block is one of its live ones.
+        unsafe { (self.free)(block) }
+    }
+
     /// Frees a block and returns its first word.
     ///
     /// # Safety
@@ -51,7 +62,7 @@ impl Calls {
         // SAFETY: the block is live until the call that frees it.
         unsafe {
             let word = block.read_volatile();
-            (self.free)(block);
+            self.free(block);
             word
         }
     }
@@ -172,8 +183,8 @@ unsafe extern "C" fn rts_free(block: *mut u64) {
 }
 
 extern "C" fn idle_malloc(_: usize) -> *mut u64 {
-    static mut ONLY_BLOCK: u64 = 0;
-    &raw mut ONLY_BLOCK
+    thread_local!(static ONLY_BLOCK: Cell<u64> = const { Cell::new(0) });
+    ONLY_BLOCK.with(Cell::as_ptr)
 }
 
 extern "C" fn idle_free(_: *mut u64) {}
@@ -186,6 +197,7 @@ pub struct Heap {
     pub creation: Duration,
     library: Option<Library>,
     file: PathBuf,
+    anonymous_at_start: f64,
 }
 
 impl Heap {
@@ -197,6 +209,7 @@ impl Heap {
             creation: Duration::ZERO,
             library: peer.library(options)?.as_deref().map(Library::load).transpose()?,
             file: heap_file(std::process::id()),
+            anonymous_at_start: memory::anonymous(),
         };
         remove_files(std::process::id());
         remove_files_on_signals(options.limit);
@@ -297,6 +310,28 @@ impl Heap {
     /// The memory that backs the heap's file, touched or only reserved, in bytes.
     pub fn backing(&self) -> Option<f64> {
         fs::metadata(&self.file).ok().map(|file| file.blocks() as f64 * 512.0)
+    }
+
+    /// The private memory that this process has gained since it loaded the allocator, in bytes.
+    pub fn private_growth(&self) -> f64 {
+        memory::anonymous() - self.anonymous_at_start
+    }
+
+    /// The memory in use, in bytes, by one measure for shared and private heaps.
+    pub fn footprint(&self) -> f64 {
+        self.backing().unwrap_or(0.0) + self.private_growth()
+    }
+
+    /// Ends the job if `damage`, the bits by which words read differed from those written, is not 0.
+    pub fn verify(&self, damage: u64) {
+        if damage != 0 && self.peer != Peer::Driver {
+            abandon("a block was overwritten");
+        }
+    }
+
+    /// Turns down a job that this allocator is not `able` to do.
+    pub fn require(&self, able: bool, lack: &str) -> Result<()> {
+        if able { Ok(()) } else { Err(format!("{} {lack}", self.peer.name()).into()) }
     }
 }
 

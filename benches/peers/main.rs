@@ -1,25 +1,24 @@
 //! Measures shm_alloc beside other allocators. `benches/README.md` gives the method.
 //!
-//! The program has two roles. The *supervisor* (`session`, `comparison`, `properties`) starts a
-//! fresh copy of itself for each measurement and tabulates the results. That copy (`--run`) opens
-//! one allocator (`heap`), does one job (`workloads`, `replay`, `probes`) and prints its figures.
+//! The program has two roles. The *supervisor* (`session`, `sections`) starts a fresh copy of itself
+//! for each measurement and tabulates the results. That copy (`--run`) opens one allocator (`heap`),
+//! does one job (`jobs`) and prints its figures.
 
 mod artifacts;
+mod barrier;
 mod chart;
-mod comparison;
 mod crew;
 mod heap;
 mod histogram;
+mod jobs;
 mod memory;
 mod options;
 mod peer;
-mod probes;
-mod properties;
 mod random;
-mod replay;
+mod sections;
 mod session;
 mod table;
-mod workloads;
+mod threads;
 
 use std::process::ExitCode;
 
@@ -64,18 +63,7 @@ fn run(job: &str, options: &Options) -> Result<()> {
         _ => return Err("--run takes one allocator".into()),
     };
     let heap = Heap::open(peer, options)?;
-    if let Some(fill) = options.fill {
-        probes::fill(&heap, options.capacity, fill);
-    }
-    let figures = match job {
-        "cc1" | "python3" => replay::run(&heap, options, &artifacts::trace(job)?)?,
-        "failing" => probes::failing(&heap, options.capacity),
-        "open" => probes::open(&heap)?,
-        "metadata" => probes::metadata(&heap, options.size),
-        "shifting" => probes::shifting(&heap),
-        _ => workloads::run(job, &heap, options)?,
-    };
-    for (name, value) in figures {
+    for (name, value) in jobs::run(job, &heap, options)? {
         println!("{name} {value}");
     }
     Ok(())
@@ -83,8 +71,7 @@ fn run(job: &str, options: &Options) -> Result<()> {
 
 fn supervise(options: &Options) -> Result<()> {
     let mut session = Session::start(options)?;
-    let bars = comparison::run(&mut session);
-    properties::run(&mut session);
+    let bars = sections::run(&mut session);
     if session.is_blank() {
         return Err("nothing was measured; --help lists the rows and sections".into());
     }

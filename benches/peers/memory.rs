@@ -1,6 +1,7 @@
 //! The driver's own memory, which comes from none of the allocators under test.
 
 use std::io::Read;
+use std::sync::atomic::AtomicU64;
 
 /// A value for which all-zero bytes are valid.
 ///
@@ -10,6 +11,8 @@ pub unsafe trait Zeroable {}
 
 // SAFETY: zero is the null pointer.
 unsafe impl Zeroable for *mut u64 {}
+// SAFETY: an integer.
+unsafe impl Zeroable for AtomicU64 {}
 
 /// Zeroed, resident values that last as long as the process. Forked workers share them.
 pub fn zeroed<T: Zeroable>(count: usize) -> &'static mut [T] {
@@ -24,13 +27,24 @@ pub fn zeroed<T: Zeroable>(count: usize) -> &'static mut [T] {
     }
 }
 
-/// The resident set of this process in bytes. Allocates nothing.
+/// The resident set of this process in bytes.
 pub fn resident() -> f64 {
+    statm()[0]
+}
+
+/// The part of that which is in no file and in none of the driver's tables.
+pub fn anonymous() -> f64 {
+    let [resident, shared] = statm();
+    resident - shared
+}
+
+/// The resident and the shared bytes of this process. Allocates nothing.
+fn statm() -> [f64; 2] {
     let mut text = [0; 128];
     let length = std::fs::File::open("/proc/self/statm").and_then(|mut file| file.read(&mut text));
     let text = str::from_utf8(&text[..length.expect("/proc is mounted")]).ok();
-    let pages = text.and_then(|text| text.split(' ').nth(1)?.parse::<f64>().ok());
+    let pages = |field| text.and_then(|text| text.split(' ').nth(field)?.parse::<f64>().ok());
     // SAFETY: takes no pointer. (rustix's `page_size` crashes under Valgrind.)
     let page_size = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
-    pages.expect("statm holds numbers") * page_size as f64
+    [1, 2].map(|field| pages(field).expect("statm holds numbers") * page_size as f64)
 }

@@ -11,10 +11,12 @@ cargo bench --bench peers -- [FILTER...] [OPTION...]
 
 A filter selects the rows and sections whose names start with it.
   rows      pair churn-1 churn-2 churn-8 burst-2 handoff large-2 tail-8 (`table`: all of these)
+            cache-16M cache-512M cache-1G threads-churn threads-1000
+            slowest-alone slowest-busy slowest-idle-process slowest-idle-threads slowest-dying slowest-killed
   sections  replay scaling live failing steady open metadata resident
 
   --only A,B        of shm_alloc, mimalloc, glibc, boost, mm, rts-alloc, driver, baseline
-  --repeats N       measurements per cell (5)
+  --repeats N       measurements per cell (3)
   --ms N            length of one measurement; a warm-up of half that precedes it (150)
   --lib FILE        measure this libshm_alloc.so rather than building one
   --baseline FILE   also measure this other libshm_alloc.so
@@ -23,8 +25,11 @@ A filter selects the rows and sections whose names start with it.
 
 One job in this process, for a profiler:
   --run JOB         pair churn burst handoff large tail cc1 python3 failing open metadata shifting
+                    cache short-threads live-threads slowest
   --ops N           operations per worker, rounded up to whole batches; no warm-up, no time limit
   --workers N       (1; handoff always has 2)
+  --threads N       in short-threads (3000), in live-threads (1000), or idle neighbours (1)
+  --neighbours HOW  in slowest: none, busy, idle, dying or killed
   --live N          live blocks per worker in churn, burst, large and tail
   --size N          block size in metadata (64)
   --capacity MIB    size of a shared heap (1024)
@@ -37,6 +42,20 @@ One job in this process, for a profiler:
 pub enum Fill {
     Packed,
     Scattered,
+}
+
+/// Who else uses the heap while the slowest call is sought.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Neighbours {
+    #[default]
+    None,
+    Busy,
+    /// They warm their caches before each round, and sleep through it.
+    Idle,
+    /// One after another, each works a little and exits.
+    Dying,
+    /// One after another, each is killed at work.
+    Killed,
 }
 
 #[derive(Default)]
@@ -52,6 +71,8 @@ pub struct Options {
     pub run: Option<String>,
     pub ops: Option<u64>,
     pub workers: usize,
+    pub threads: Option<usize>,
+    pub neighbours: Neighbours,
     pub live: Option<usize>,
     pub size: usize,
     /// In bytes.
@@ -64,7 +85,7 @@ pub struct Options {
 impl Options {
     pub fn parse(args: Vec<String>) -> Result<Self> {
         let mut options = Self {
-            repeats: 5,
+            repeats: 3,
             duration: Duration::from_millis(150),
             workers: 1,
             size: 64,
@@ -96,6 +117,12 @@ impl Options {
             "--run" => self.run = Some(value.into()),
             "--ops" => self.ops = Some(count()?.into()),
             "--workers" => self.workers = count()? as usize,
+            "--threads" => self.threads = Some(count()? as usize),
+            "--neighbours" if value == "none" => self.neighbours = Neighbours::None,
+            "--neighbours" if value == "busy" => self.neighbours = Neighbours::Busy,
+            "--neighbours" if value == "idle" => self.neighbours = Neighbours::Idle,
+            "--neighbours" if value == "dying" => self.neighbours = Neighbours::Dying,
+            "--neighbours" if value == "killed" => self.neighbours = Neighbours::Killed,
             "--live" => self.live = Some(count()? as usize),
             "--size" => self.size = (count()? as usize).max(size_of::<u64>()),
             "--capacity" => self.capacity = (count()? as usize) << 20,

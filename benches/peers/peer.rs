@@ -64,6 +64,21 @@ impl Peer {
         matches!(self, Self::Mimalloc | Self::Glibc)
     }
 
+    /// Whether it is a build of shm_alloc.
+    pub fn is_ours(self) -> bool {
+        matches!(self, Self::Ours | Self::Baseline)
+    }
+
+    /// Whether it refuses requests once its capacity is taken.
+    pub fn can_be_full(self) -> bool {
+        !self.is_private() && self != Self::Driver
+    }
+
+    /// Whether threads of one process may call it at once.
+    pub fn allows_threads(self) -> bool {
+        !matches!(self, Self::Mm | Self::Rts)
+    }
+
     /// Its shared library, built if need be; `None` if it is linked into this program.
     pub fn library(self, options: &Options) -> Result<Option<PathBuf>> {
         Ok(Some(match self {

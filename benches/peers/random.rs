@@ -28,10 +28,24 @@ impl Random {
     }
 }
 
-/// Sizes between two powers of two: every order is equally likely, as is every size within one.
-pub struct Sizes([u32; 512]);
+/// The size that lies `share` of the way from `least` to `most` on a logarithmic scale.
+pub fn log_scale(least: usize, most: usize, share: f64) -> usize {
+    (least as f64 * (most as f64 / least as f64).powf(share)).round() as usize
+}
+
+/// A table of sizes to pick from.
+pub struct Sizes([u32; Sizes::COUNT]);
 
 impl Sizes {
+    const COUNT: usize = 512;
+
+    /// Sizes whose logarithms are evenly spread.
+    pub fn log_uniform(least: usize, most: usize) -> Self {
+        let share = |index| (index as f64 + 0.5) / Self::COUNT as f64;
+        Self(std::array::from_fn(|index| log_scale(least, most, share(index)) as u32))
+    }
+
+    /// Sizes between two powers of two: every order is equally likely, as is every size within one.
     pub fn new(least: usize, most: usize) -> Self {
         let orders = (most / least).ilog2() as usize + 1;
         let mut random = Random::new(0);

@@ -57,10 +57,18 @@ impl Series {
 pub struct Lineup(pub Vec<(Peer, Series)>);
 
 impl Lineup {
+    pub fn of(&self, wanted: Peer) -> Option<&Series> {
+        self.0.iter().find(|(peer, _)| *peer == wanted).map(|(_, series)| series)
+    }
+
     /// The time of `a` over that of `b`.
     pub fn ratio(&self, a: Peer, b: Peer) -> Option<Spread> {
-        let series = |wanted| self.0.iter().find(|(peer, _)| *peer == wanted).map(|(_, series)| series);
-        series(a)?.over(series(b)?)
+        self.of(a)?.over(self.of(b)?)
+    }
+
+    /// Each allocator's median in `unit`s.
+    pub fn cells(&self, figure: &str, unit: f64) -> impl Iterator<Item = String> {
+        self.0.iter().map(move |(_, series)| series.cell(figure, unit))
     }
 }
 
@@ -201,11 +209,15 @@ impl<'a> Session<'a> {
         all
     }
 
-    /// Measures `job` with every allocator.
-    pub fn compare(&mut self, job: &str) -> Lineup {
-        let entries: Vec<_> = self.peers.iter().map(|&peer| (peer, job.to_owned())).collect();
-        let series = self.interleave(&entries);
-        Lineup(self.peers.iter().copied().zip(series).collect())
+    /// Those of the session's allocators that suit a table.
+    pub fn among(&self, suits: impl Fn(Peer) -> bool) -> Vec<Peer> {
+        self.peers.iter().copied().filter(|&peer| suits(peer)).collect()
+    }
+
+    /// Measures `job` with each of `peers`.
+    pub fn compare(&mut self, peers: &[Peer], job: &str) -> Lineup {
+        let entries: Vec<_> = peers.iter().map(|&peer| (peer, job.to_owned())).collect();
+        Lineup(peers.iter().copied().zip(self.interleave(&entries)).collect())
     }
 }
 

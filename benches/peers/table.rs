@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::peer::Peer;
+
 /// Repeated measurements of one quantity.
 #[derive(Clone, Copy)]
 pub struct Spread {
@@ -61,6 +63,11 @@ impl Table {
         Self { caption: caption.into(), rows: vec![heads.into_iter().map(String::from).collect()] }
     }
 
+    /// A table with a column for each of `peers`.
+    pub fn by_peer(caption: &str, corner: &str, peers: &[Peer]) -> Self {
+        Self::new(caption, [corner].into_iter().chain(peers.iter().map(|peer| peer.name())))
+    }
+
     pub fn row(&mut self, name: &str, cells: impl IntoIterator<Item = String>) {
         self.rows.push([name.into()].into_iter().chain(cells).collect());
     }
@@ -71,18 +78,21 @@ impl Table {
     }
 }
 
+/// Leaves out the columns that are blank throughout.
 impl fmt::Display for Table {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let width = |column: usize| self.rows.iter().map(|row| row[column].len()).fold(3, usize::max);
+        let filled = |&column: &usize| self.rows[1..].iter().any(|row| row[column] != BLANK);
+        let columns: Vec<usize> = (1..self.rows[0].len()).filter(filled).collect();
         writeln!(out, "{}\n", self.caption)?;
         for (index, row) in self.rows.iter().enumerate() {
             write!(out, "| {:<1$} |", row[0], width(0))?;
-            for (column, cell) in row.iter().enumerate().skip(1) {
-                write!(out, " {cell:>0$} |", width(column))?;
+            for &column in &columns {
+                write!(out, " {:>1$} |", row[column], width(column))?;
             }
             if index == 0 {
                 write!(out, "\n| {:-<1$} |", "", width(0))?;
-                for column in 1..row.len() {
+                for &column in &columns {
                     write!(out, " {:->1$} |", ":", width(column))?;
                 }
             }

@@ -3,15 +3,14 @@
 use std::collections::HashSet;
 use std::process::Command;
 
+use super::MIB;
+use super::comparison::ROWS;
 use crate::artifacts;
-use crate::comparison::ROWS;
 use crate::crew::WINDOW_MARK;
+use crate::jobs::probes::SHIFTING_LIVE;
 use crate::peer::Peer;
-use crate::probes::SHIFTING_LIVE;
 use crate::session::{Series, Session};
 use crate::table::{BLANK, Table, shown, verdict};
-
-const MIB: f64 = (1 << 20) as f64;
 
 pub fn run(session: &mut Session) {
     type Section = fn(&mut Session);
@@ -49,7 +48,7 @@ fn replay(session: &mut Session) {
             session.say(&format!("Skipping the trace of {program}: install {package} ({error}).\n"));
             continue;
         }
-        let lineup = session.compare(program);
+        let lineup = session.compare(&session.peers.clone(), program);
         let Some((_, sample)) = lineup.0.iter().find(|(_, series)| series.spread("live").is_some()) else {
             session.say(&format!("No allocator could replay the trace of {program}.\n"));
             continue;
@@ -218,7 +217,7 @@ fn metadata(session: &mut Session) {
 
 fn resident(session: &mut Session) {
     let mut flow = Table::new(
-        "MiB in use in a long handoff: the heap's file, or the whole process for a private heap.",
+        "MiB in use in a long handoff.",
         ["allocator", "after 1.5 s", "3 s later", "million blocks between"],
     );
     let mut shift = Table::new(

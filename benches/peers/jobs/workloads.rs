@@ -3,12 +3,11 @@
 
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
-use std::time::Instant;
+use std::sync::atomic::{AtomicPtr, AtomicUsize};
 
 use crate::crew::{Crew, Limit};
 use crate::heap::{Calls, Heap};
-use crate::histogram::{self, BUCKETS, ticks};
+use crate::histogram::{Histogram, Totals};
 use crate::memory::{self, Zeroable};
 use crate::options::Options;
 use crate::random::{Random, Sizes};
@@ -43,7 +42,7 @@ fn pair(crew: &Crew, limit: Limit) -> u64 {
             // SAFETY: the block has just been allocated.
             damage |= word ^ unsafe { calls.release(calls.allocate(56, word)) };
         }
-        crew.verify(damage);
+        crew.heap.verify(damage);
         BATCH
     })
 }
@@ -88,7 +87,7 @@ fn churn_with(crew: &Crew, worker: usize, live: usize, sizes: &Sizes, around: &m
                 // SAFETY: `allocate_all` filled every place and `replace` keeps it so.
                 damage |= around.step(|| unsafe { replace(calls, blocks, &mut random, sizes) });
             }
-            crew.verify(damage);
+            crew.heap.verify(damage);
             BATCH
         });
         seed = random;
@@ -108,20 +107,15 @@ trait Around {
 
 impl Around for () {}
 
-/// Counts the steps of the latest round by their duration.
-struct Latencies([u64; BUCKETS]);
-
-impl Around for Latencies {
+/// Counts the steps of the latest round.
+impl Around for Histogram {
     fn begin(&mut self) {
-        self.0.fill(0);
+        *self = Self::new();
     }
 
     #[inline(always)]
     fn step(&mut self, step: impl FnOnce() -> u64) -> u64 {
-        let start = ticks();
-        let damage = step();
-        self.0[histogram::bucket(ticks().saturating_sub(start))] += 1;
-        damage
+        self.time(step)
     }
 }
 
@@ -130,23 +124,14 @@ fn churn(crew: &Crew, worker: usize, live: usize, sizes: &Sizes) {
     churn_with(crew, worker, live, sizes, &mut ());
 }
 
-// SAFETY: an integer.
-unsafe impl Zeroable for AtomicU64 {}
-
 fn tail(crew: &Crew, live: usize, sizes: &Sizes) -> Figures {
-    let totals: &[AtomicU64] = memory::zeroed(BUCKETS);
-    let (start, first_tick) = (Instant::now(), ticks());
+    let totals = Totals::new();
     crew.run(|worker| {
-        let mut latencies = Latencies([0; BUCKETS]);
+        let mut latencies = Histogram::new();
         churn_with(crew, worker, live, sizes, &mut latencies);
-        for (total, count) in totals.iter().zip(latencies.0) {
-            // Relaxed: read only after the workers have been joined.
-            total.fetch_add(count, Relaxed);
-        }
+        totals.add(&latencies);
     });
-    let tick = start.elapsed().as_nanos() as f64 / (ticks() - first_tick) as f64;
-    let counts: Vec<u64> = totals.iter().map(|total| total.load(Relaxed)).collect();
-    let at = |share| histogram::percentile(&counts, share) * tick;
+    let at = |share| totals.percentile(share);
     vec![("ns", at(0.999)), ("ns_p50", at(0.5)), ("ns_p99", at(0.99)), ("ns_p99.99", at(0.9999))]
 }
 
@@ -162,7 +147,7 @@ fn burst(crew: &Crew, worker: usize, live: usize, sizes: &Sizes) {
                 // SAFETY: each block was allocated above and is freed once.
                 damage |= index as u64 ^ unsafe { calls.release(block) };
             }
-            crew.verify(damage);
+            crew.heap.verify(damage);
             seed = random;
             live
         })
@@ -261,7 +246,7 @@ fn consume(crew: &Crew, ring: &Ring) -> u64 {
                 // SAFETY: the producer gave up this live block with the parcel.
                 damage |= word ^ unsafe { calls.release(place.load(Relaxed)) };
             }
-            crew.verify(damage);
+            crew.heap.verify(damage);
         }
         received += 1;
         ring.received.0.store(received, Release);

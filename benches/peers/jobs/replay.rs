@@ -5,11 +5,11 @@ use std::fs::File;
 use std::io::{BufReader, Read};
 use std::path::Path;
 
+use super::probes::{Peak, touch};
 use crate::crew::Crew;
 use crate::heap::Heap;
 use crate::memory::{self, Zeroable};
 use crate::options::Options;
-use crate::probes::{Peak, touch};
 use crate::{Figures, Result};
 
 const FREED: u64 = u64::MAX;
@@ -61,7 +61,7 @@ fn play(crew: &Crew, events: &[Event], blocks: &mut [*mut u64], mut observe: imp
             observe(event, *block);
         }
     }
-    crew.verify(damage);
+    crew.heap.verify(damage);
 }
 
 /// The most bytes that the trace has live at once.

@@ -39,7 +39,7 @@ pub fn run(session: &mut Session) -> Vec<Bar> {
         .iter()
         .filter(|row| options.selects(row.name) || options.filters.iter().any(|filter| filter == "table"))
     {
-        let lineup = session.compare(row.job);
+        let lineup = session.compare(&session.peers.clone(), row.job);
         times.row(row.name, lineup.0.iter().map(|(_, series)| series.cell("ns", 1.0)));
         let ratio = lineup.ratio(Peer::Ours, Peer::Mimalloc);
         let boost = lineup.ratio(Peer::Boost, Peer::Ours);
