@@ -269,6 +269,10 @@ impl Heap {
                     std::env::set_var("SHM_SIZE", capacity.to_string());
                     std::env::remove_var("SHM_MIN_ALLOC");
                     std::env::remove_var("SHM_MAX_ALLOC");
+                    match self.peer {
+                        Peer::Tight => std::env::set_var("SHM_FIT", "tight"),
+                        _ => std::env::remove_var("SHM_FIT"),
+                    }
                     self.creation = library.shm_init(&self.file)?;
                     (c"ptr_malloc", c"ptr_free")
                 }

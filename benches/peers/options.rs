@@ -13,9 +13,9 @@ A filter selects the rows and sections whose names start with it.
   rows      pair churn-1 churn-2 churn-8 burst-2 handoff large-2 tail-8 (`table`: all of these)
             cache-16M cache-512M cache-1G threads-churn threads-1000
             slowest-alone slowest-busy slowest-idle-process slowest-idle-threads slowest-dying slowest-killed
-  sections  replay scaling live failing steady open metadata resident
+  sections  density sweep replay scaling live failing steady open metadata resident shifting
 
-  --only A,B        of shm_alloc, mimalloc, glibc, boost, mm, rts-alloc, driver, baseline
+  --only A,B        of shm_alloc, tight, mimalloc, glibc, boost, mm, rts-alloc, driver, baseline
   --repeats N       measurements per cell (3)
   --ms N            length of one measurement; a warm-up of half that precedes it (150)
   --lib FILE        measure this libshm_alloc.so rather than building one
@@ -25,13 +25,15 @@ A filter selects the rows and sections whose names start with it.
 
 One job in this process, for a profiler:
   --run JOB         pair churn burst handoff large tail cc1 python3 failing open metadata shifting
-                    cache short-threads live-threads slowest
+                    cache short-threads live-threads slowest density
   --ops N           operations per worker, rounded up to whole batches; no warm-up, no time limit
   --workers N       (1; handoff always has 2)
   --threads N       in short-threads (3000), in live-threads (1000), or idle neighbours (1)
   --neighbours HOW  in slowest: none, busy, idle, dying or killed
   --live N          live blocks per worker in churn, burst, large and tail
-  --size N          block size in metadata (64)
+  --size N          block size in density and metadata (64)
+  --most N          in density: a mix of sizes from --size to this
+  --refills N       in density: how often to free half and fill again (0)
   --capacity MIB    size of a shared heap (1024)
   --fill HOW        first fill 95% of the heap: packed, or scattered for random holes
   --limit SECONDS   give up after this long
@@ -75,6 +77,8 @@ pub struct Options {
     pub neighbours: Neighbours,
     pub live: Option<usize>,
     pub size: usize,
+    pub most: Option<usize>,
+    pub refills: u32,
     /// In bytes.
     pub capacity: usize,
     pub fill: Option<Fill>,
@@ -125,6 +129,8 @@ impl Options {
             "--neighbours" if value == "killed" => self.neighbours = Neighbours::Killed,
             "--live" => self.live = Some(count()? as usize),
             "--size" => self.size = (count()? as usize).max(size_of::<u64>()),
+            "--most" => self.most = Some((count()? as usize).max(size_of::<u64>())),
+            "--refills" => self.refills = value.parse()?,
             "--capacity" => self.capacity = (count()? as usize) << 20,
             "--fill" if value == "packed" => self.fill = Some(Fill::Packed),
             "--fill" if value == "scattered" => self.fill = Some(Fill::Scattered),

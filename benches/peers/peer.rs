@@ -8,6 +8,8 @@ use crate::{Result, artifacts};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Peer {
     Ours,
+    /// The same library, opened with `SHM_FIT=tight`.
+    Tight,
     /// Another build of our library, to judge a change by.
     Baseline,
     Mimalloc,
@@ -20,8 +22,9 @@ pub enum Peer {
 }
 
 impl Peer {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Ours,
+        Self::Tight,
         Self::Baseline,
         Self::Mimalloc,
         Self::Glibc,
@@ -34,6 +37,7 @@ impl Peer {
     pub fn name(self) -> &'static str {
         match self {
             Self::Ours => "shm_alloc",
+            Self::Tight => "tight",
             Self::Baseline => "baseline",
             Self::Mimalloc => "mimalloc",
             Self::Glibc => "glibc",
@@ -66,7 +70,12 @@ impl Peer {
 
     /// Whether it is a build of shm_alloc.
     pub fn is_ours(self) -> bool {
-        matches!(self, Self::Ours | Self::Baseline)
+        matches!(self, Self::Ours | Self::Tight | Self::Baseline)
+    }
+
+    /// Whether it is the build under test, in either fit.
+    pub fn is_under_test(self) -> bool {
+        matches!(self, Self::Ours | Self::Tight)
     }
 
     /// Whether it refuses requests once its capacity is taken.
@@ -82,7 +91,7 @@ impl Peer {
     /// Its shared library, built if need be; `None` if it is linked into this program.
     pub fn library(self, options: &Options) -> Result<Option<PathBuf>> {
         Ok(Some(match self {
-            Self::Ours => options.lib.clone().map_or_else(artifacts::our_library, Ok)?,
+            Self::Ours | Self::Tight => options.lib.clone().map_or_else(artifacts::our_library, Ok)?,
             Self::Baseline => options.baseline.clone().ok_or("--baseline is missing")?,
             Self::Mimalloc => "libmimalloc.so".into(),
             Self::Glibc => "libc.so.6".into(),

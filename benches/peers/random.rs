@@ -20,6 +20,11 @@ impl Random {
         (((self.0 >> 32) * bound as u64) >> 32) as usize
     }
 
+    /// A number from 0 up to 1, from the same bits.
+    pub fn share(self) -> f64 {
+        (self.0 >> 32) as f64 / (1_u64 << 32) as f64
+    }
+
     /// Advances and picks a size, from bits that leave `below` independent of it.
     #[inline(always)]
     pub fn size(&mut self, sizes: &Sizes) -> usize {

@@ -108,7 +108,7 @@ impl<'a> Session<'a> {
                     session.say(&format!("Skipping {}: install {packages} ({error}).\n", peer.name()));
                     continue;
                 }
-            } else if peer == Peer::Ours {
+            } else if peer.is_under_test() && session.our_library.is_none() {
                 session.our_library = library?;
             }
             session.peers.push(peer);
@@ -177,7 +177,7 @@ impl<'a> Session<'a> {
         match self.launch(wrapper, peer, job) {
             Ok(figures) => series.runs.push(figures),
             Err(error) => {
-                self.we_failed |= peer == Peer::Ours;
+                self.we_failed |= peer.is_under_test();
                 series.failure = Some(error.to_string());
             }
         }

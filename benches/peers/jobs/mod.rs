@@ -1,6 +1,7 @@
 //! What one process does with one allocator. Each job returns named figures.
 
 mod cache;
+mod density;
 mod many_threads;
 pub mod probes;
 mod replay;
@@ -18,6 +19,7 @@ pub fn run(job: &str, heap: &Heap, options: &Options) -> Result<Figures> {
     Ok(match job {
         "cc1" | "python3" => replay::run(heap, options, &artifacts::trace(job)?)?,
         "cache" => cache::run(heap, options)?,
+        "density" => density::run(heap, options)?,
         "short-threads" => many_threads::short_lived(heap, options.threads.unwrap_or(3000))?,
         "live-threads" => many_threads::long_lived(heap, options, options.threads.unwrap_or(1000))?,
         "slowest" => slowest_call::run(heap, options)?,

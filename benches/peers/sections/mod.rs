@@ -2,6 +2,7 @@
 
 mod comparison;
 mod crowding;
+mod density;
 mod properties;
 
 use crate::chart::Bar;
@@ -13,6 +14,7 @@ const MIB: f64 = (1 << 20) as f64;
 pub fn run(session: &mut Session) -> Vec<Bar> {
     let bars = comparison::run(session);
     crowding::run(session);
+    density::run(session);
     properties::run(session);
     bars
 }

@@ -14,7 +14,7 @@ use crate::table::{BLANK, Table, shown, verdict};
 
 pub fn run(session: &mut Session) {
     type Section = fn(&mut Session);
-    let sections: [(&str, Section); 8] = [
+    let sections: [(&str, Section); 9] = [
         ("replay", replay),
         ("scaling", scaling),
         ("live", live),
@@ -23,9 +23,10 @@ pub fn run(session: &mut Session) {
         ("open", open),
         ("metadata", metadata),
         ("resident", resident),
+        ("shifting", shifting),
     ];
     for (name, section) in sections {
-        let beside_peers = matches!(name, "replay" | "resident");
+        let beside_peers = matches!(name, "replay" | "resident" | "shifting");
         if session.options.selects(name) && (beside_peers || session.peers.contains(&Peer::Ours)) {
             section(session);
         }
@@ -216,22 +217,24 @@ fn metadata(session: &mut Session) {
 }
 
 fn resident(session: &mut Session) {
-    let mut flow = Table::new(
-        "MiB in use in a long handoff.",
-        ["allocator", "after 1.5 s", "3 s later", "million blocks between"],
-    );
-    let mut shift = Table::new(
+    let heads = ["allocator", "after 1.5 s", "3 s later", "million blocks between"];
+    let mut table = Table::new("MiB in use in a long handoff.", heads);
+    for peer in session.among(|peer| peer.is_ours() || peer.is_private()) {
+        let series = session.once(&[], peer, "handoff --ms 3000");
+        let columns = [("bytes_before", MIB), ("bytes_after", MIB), ("ops", 1e6)];
+        table.row(peer.name(), columns.map(|(figure, unit)| series.cell(figure, unit)));
+    }
+    session.publish(&table);
+}
+
+fn shifting(session: &mut Session) {
+    let mut table = Table::new(
         &format!("Peak MiB while {} MiB of live blocks cycle through four size mixes.", SHIFTING_LIVE >> 20),
         ["allocator", "first mix", "1 cycle", "10 cycles", "30 cycles", "60 cycles"],
     );
-    let wanted = [Peer::Ours, Peer::Baseline, Peer::Mimalloc, Peer::Glibc];
-    for peer in session.peers.clone().into_iter().filter(|peer| wanted.contains(peer)) {
-        let series = session.once(&[], peer, "handoff --ms 3000");
-        let columns = [("bytes_before", MIB), ("bytes_after", MIB), ("ops", 1e6)];
-        flow.row(peer.name(), columns.map(|(figure, unit)| series.cell(figure, unit)));
+    for peer in session.among(|peer| peer.is_ours() || peer.is_private()) {
         let series = session.once(&[], peer, "shifting");
-        shift.row(peer.name(), ["phase", "1", "10", "30", "60"].map(|figure| series.cell(figure, MIB)));
+        table.row(peer.name(), ["phase", "1", "10", "30", "60"].map(|figure| series.cell(figure, MIB)));
     }
-    session.publish(&flow);
-    session.publish(&shift);
+    session.publish(&table);
 }
