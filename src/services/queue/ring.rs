@@ -13,7 +13,7 @@
 //! The two exchanges are SeqCst, for `Wakeup::notify`.
 
 use crate::core::Error;
-use crate::sync::Ordering::{Acquire, Release, SeqCst};
+use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, Region};
 
 // Senders and receivers write to different pairs of cache lines.
@@ -95,7 +95,8 @@ impl Ring {
 
     fn fill(&self, position: u64, cell: u64, message: u64) -> bool {
         let new = self.lap_before(position).wrapping_add(LAP) | message;
-        self.cell(position).compare_exchange(cell, new, SeqCst, Acquire).is_ok()
+        // Relaxed on failure: the caller looks at the cell again.
+        self.cell(position).compare_exchange(cell, new, SeqCst, Relaxed).is_ok()
     }
 
     fn has_room(&self, tail: u64) -> bool {
@@ -152,6 +153,7 @@ impl Ring {
 
     pub fn len(&self) -> u64 {
         let end = self.end().map_or(0, |(position, _)| position);
-        end.saturating_sub(self.region.u64(HEAD).load(Acquire)).min(self.capacity)
+        // Relaxed: no cell is read on the strength of it.
+        end.saturating_sub(self.region.u64(HEAD).load(Relaxed)).min(self.capacity)
     }
 }

@@ -5,7 +5,7 @@
 //! costs a single needless wake.
 
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicU32, fence, light_fence};
+use crate::sync::{AtomicU32, fence};
 
 const WAITING: u32 = 1;
 
@@ -24,9 +24,7 @@ impl Wakeup<'_> {
     /// Follows a SeqCst exchange in the ring. Returns whether the caller must wake the sleepers.
     #[inline]
     pub fn notify(&self) -> bool {
-        // SeqCst keeps the load after that exchange, and pairs with the fence in `prepare_wait`. Loom
-        // knows that order only from fences, and takes this one, which costs nothing, as a full one.
-        light_fence();
+        // SeqCst keeps the load after that exchange, and pairs with the fence in `prepare_wait`.
         let value = self.0.load(SeqCst);
         // If the exchange fails, somebody else has notified since.
         value & WAITING != 0

@@ -8,10 +8,12 @@
 //! A killed writer leaves a draft. When no record is free, the oldest draft is claimed anew. Its
 //! writer may only be stopped, so half of each word of a record is a tag that fails a late write.
 //!
-//! All loads are Acquire and all exchanges AcqRel: who sees a word sees every step that led to it.
+//! Exchanges are Release and pair with the Acquire loads: who sees a word sees every step that led
+//! to it. An exchange need not acquire, since its caller has loaded the value that it replaces, and
+//! the clock or the tag keeps that value from coming back.
 
 use crate::core::Error;
-use crate::sync::Ordering::{AcqRel, Acquire};
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicU64, Region};
 
 /// The head has a cache line to itself.
@@ -111,10 +113,10 @@ impl<const WORDS: usize> Table<'_, WORDS> {
             }
             if old != state.0 {
                 // Fails only if another helper was first.
-                let _ = self.cell(0, index).compare_exchange(old, state.0, AcqRel, Acquire);
+                let _ = self.cell(0, index).compare_exchange(old, state.0, Release, Relaxed);
             }
         }
-        self.region.u64(0).compare_exchange(head.0, next.0, AcqRel, Acquire).is_ok()
+        self.region.u64(0).compare_exchange(head.0, next.0, Release, Relaxed).is_ok()
     }
 
     /// The contents of a record, unless it has left `state`.
@@ -126,7 +128,7 @@ impl<const WORDS: usize> Table<'_, WORDS> {
     /// Fills in a draft, unless it is taken away.
     fn write(&self, index: u32, draft: State, record: &[u32; WORDS]) {
         for (word, &value) in record.iter().enumerate() {
-            let written = self.cell(1 + word, index).fetch_update(AcqRel, Acquire, |old| {
+            let written = self.cell(1 + word, index).fetch_update(Release, Acquire, |old| {
                 let tag = (old >> u32::BITS) + 1;
                 self.is_still(index, draft).then_some(tag << u32::BITS | u64::from(value))
             });
@@ -259,7 +261,8 @@ impl<const WORDS: usize> Table<'_, WORDS> {
 
     /// Whether the head and the states hold values that this code writes.
     pub fn is_sound(&self) -> bool {
+        // Relaxed: each word is judged alone.
         self.head().news().all(|(index, _)| index < self.records)
-            && (0..self.records).all(|index| State(self.cell(0, index).load(Acquire)).phase() <= LIVE)
+            && (0..self.records).all(|index| State(self.cell(0, index).load(Relaxed)).phase() <= LIVE)
     }
 }
