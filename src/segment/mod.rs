@@ -10,6 +10,7 @@ mod liveness;
 mod locks;
 mod mapping;
 mod signature;
+mod thread_table;
 mod threads;
 
 use std::ops::Range;
@@ -26,7 +27,8 @@ pub use file::HeapFile;
 pub use liveness::LivenessLock;
 pub use mapping::{Address, Mapping, page_size};
 pub use signature::Found;
-pub use threads::{ForkWiped, ThreadTable, Zeroable};
+pub use thread_table::ThreadTable;
+pub use threads::{ForkWiped, Zeroable};
 
 use crate::core::{Error, Identity, Platform, Reach};
 
