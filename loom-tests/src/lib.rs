@@ -13,14 +13,22 @@ mod alone;
 mod machine;
 #[allow(dead_code)]
 mod rig;
+mod segment;
 mod weakening;
 use rig::{shape, sync};
 
+// What the shipped channel imports from the root of its crate.
+use crate::core::Error;
+use channel::Heap;
+use offset::Offset;
+
 mod caches;
+mod channel;
 mod fences;
 mod maintenance;
 mod queue;
 mod roots;
 mod spans;
 mod stacks;
+mod thread_table;
 mod tree;

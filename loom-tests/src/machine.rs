@@ -5,7 +5,7 @@
 //! another touches. Loom must know them before the threads start, so the search begins again
 //! whenever an execution shows a new one. The search that counts has met none.
 //!
-//! Loom has no asymmetric fence and no SeqCst access. The stand-ins here order no more
+//! Loom has no asymmetric fence, no futex and no SeqCst access. The stand-ins here order no more
 //! than the real ones must, as far as loom can express that, and `fences.rs` tests them.
 
 use std::cell::RefCell;
@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 use loom::cell::UnsafeCell;
 use loom::sync::atomic::{AtomicU64, Ordering};
-use loom::thread::JoinHandle;
+use loom::thread::{JoinHandle, Thread};
 
 use crate::core::Reach;
 use crate::rig::memory::Memory;
@@ -72,6 +72,8 @@ struct Search {
     atomics: Vec<Rc<Word>>,
     cells: BTreeMap<u64, UnsafeCell<()>>,
     racers: Vec<Racer>,
+    /// The threads that sleep, and the address of the word of each.
+    sleepers: Vec<(usize, Thread)>,
 }
 
 thread_local! {
@@ -83,9 +85,14 @@ loom::thread_local! {
     static THREAD: std::cell::Cell<usize> = std::cell::Cell::new(0);
 }
 
-/// The calling thread's index in its race.
+/// The calling thread's index in the race that is running.
 fn thread() -> usize {
     THREAD.with(|thread| thread.get())
+}
+
+/// As `thread`, or `None` outside a race.
+pub fn racer() -> Option<usize> {
+    is_racing().then(thread)
 }
 
 /// Runs `scenario` under every schedule with at most `preemptions` preemptions and one load that
@@ -161,6 +168,7 @@ pub fn race_processes(processes: Vec<Vec<Work<'_>>>) {
         search.stale_loads = 0;
         search.usage.fill(Usage::default());
         search.racers = racers;
+        search.sleepers.clear();
         search.cells.clear();
         search.atomics.clear();
         for (at, size) in search.contended.clone() {
@@ -335,6 +343,19 @@ pub fn heavy_fence(reach: Reach) {
     loom::sync::atomic::fence(Ordering::SeqCst);
     (0..processes.len()).filter(|&racer| racer != thread()).filter(is_within_reach).for_each(meet_at);
     loom::sync::atomic::fence(Ordering::SeqCst);
+}
+
+/// Blocks until another thread wakes `address`. If none does, loom reports a deadlock.
+pub fn sleep_on(address: usize) {
+    SEARCH.with_borrow_mut(|search| search.sleepers.push((address, loom::thread::current())));
+    loom::thread::park();
+}
+
+/// Wakes the threads that sleep on `address`.
+pub fn wake(address: usize) {
+    SEARCH.with_borrow_mut(|search| {
+        search.sleepers.extract_if(.., |(word, _)| *word == address).for_each(|(_, thread)| thread.unpark());
+    });
 }
 
 /// Stands for a plain write of `range`, in steps of 16 bytes. The model fails unless it is ordered

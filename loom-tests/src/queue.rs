@@ -1,17 +1,22 @@
 //! The queue's ring, and the word on which its callers sleep.
 
+use crate::alone::must_notice;
 use crate::core::Error;
 use crate::machine::{model, race, write_plain};
 use crate::rig::memory::Memory;
 use crate::rig::trap::cut_short;
 use crate::sync::Ordering::Relaxed;
 
-#[path = "../../src/services/queue/ring.rs"]
-mod ring;
-#[path = "../../src/services/queue/wakeup.rs"]
-mod wakeup;
-use ring::Ring;
-use wakeup::Wakeup;
+#[path = "../../src/services/queue"]
+pub mod shipped {
+    // The rig's `Region::new` is safe.
+    #[allow(unused_unsafe)]
+    pub mod channel;
+    pub mod ring;
+    pub mod wakeup;
+}
+use shipped::ring::Ring;
+use shipped::wakeup::Wakeup;
 
 /// Runs `scenario` on a ring with the least room for `capacity` messages, which holds `messages`.
 fn with_ring(capacity: u64, messages: &[u64], scenario: impl FnOnce(&Ring)) {
@@ -26,8 +31,24 @@ fn push(ring: &Ring, message: u64) -> Result<(), Error> {
     ring.push(|| Ok(message))
 }
 
+/// The message, if it was accepted. A ring that calls itself damaged fails the model.
+fn try_push(ring: &Ring, message: u64) -> Option<u64> {
+    push(ring, message).inspect_err(|&error| assert_eq!(error, Error::Full)).ok().map(|()| message)
+}
+
+/// As `try_push`.
+fn try_pop(ring: &Ring) -> Option<u64> {
+    ring.pop().inspect_err(|&error| assert_ne!(error, Error::Damaged)).ok()
+}
+
 fn drain(ring: &Ring) -> Vec<u64> {
-    std::iter::from_fn(|| ring.pop().ok()).collect()
+    std::iter::from_fn(|| try_pop(ring)).collect()
+}
+
+fn sorted(messages: impl Iterator<Item = u64>) -> Vec<u64> {
+    let mut messages: Vec<u64> = messages.collect();
+    messages.sort_unstable();
+    messages
 }
 
 #[test]
@@ -49,10 +70,9 @@ fn racing_senders_keep_their_order_and_the_bound() {
 fn a_receiver_that_is_lapped_takes_nothing_twice() {
     model(3, || {
         with_ring(1, &[1], |ring| {
-            let lap = || [2, 3].map(|message| (ring.pop().ok(), push(ring, message).unwrap()).0);
-            let (slow, fast) = race(|| ring.pop().ok(), lap);
-            let mut all: Vec<u64> = fast.into_iter().chain([slow]).flatten().chain(drain(ring)).collect();
-            all.sort_unstable();
+            let lap = || [2, 3].map(|message| (try_pop(ring), push(ring, message).unwrap()).0);
+            let (slow, fast) = race(|| try_pop(ring), lap);
+            let all = sorted(fast.into_iter().chain([slow]).flatten().chain(drain(ring)));
             assert_eq!(all, [1, 2, 3]);
         })
     });
@@ -62,14 +82,40 @@ fn a_receiver_that_is_lapped_takes_nothing_twice() {
 fn a_sender_that_is_lapped_overwrites_nothing() {
     model(3, || {
         with_ring(1, &[], |ring| {
-            let lap = || [1, 2].map(|message| (push(ring, message).map(|()| message).ok(), ring.pop().ok()));
-            let (slow, fast) = race(|| push(ring, 9).map(|()| 9).ok(), lap);
+            let lap = || [1, 2].map(|message| (try_push(ring, message), try_pop(ring)));
+            let (slow, fast) = race(|| try_push(ring, 9), lap);
             let sent = fast.iter().filter_map(|step| step.0).chain(slow);
             let received = fast.iter().filter_map(|step| step.1).chain(drain(ring));
-            let [mut sent, mut received]: [Vec<u64>; 2] = [sent.collect(), received.collect()];
-            sent.sort_unstable();
-            received.sort_unstable();
-            assert_eq!(sent, received);
+            assert_eq!(sorted(sent), sorted(received));
+        })
+    });
+}
+
+/// The slow receiver learns of later laps from the head alone: by its first load, by a failed
+/// exchange, or after it finds its cell lapped. Each time it must see the cells below the head written.
+#[test]
+fn a_receiver_that_follows_the_head_finds_no_earlier_lap() {
+    model(2, || {
+        with_ring(1, &[1], |ring| {
+            let laps = || [2, 3, 4, 5, 6].map(|message| (try_pop(ring), push(ring, message).unwrap()).0);
+            let (slow, fast) = race(|| try_pop(ring), laps);
+            let all = sorted(fast.into_iter().chain([slow]).flatten().chain(drain(ring)));
+            assert_eq!(all, [1, 2, 3, 4, 5, 6]);
+        })
+    });
+}
+
+/// One sender laps a cell because the other has noted the head. It must then see that head itself.
+#[test]
+fn a_sender_that_trusts_the_noted_head_sees_the_real_one() {
+    model(2, || {
+        with_ring(3, &[1, 2, 3], |ring| {
+            let make_room = || ([try_pop(ring), try_pop(ring)], try_push(ring, 4));
+            let use_room = || ([try_push(ring, 5), try_push(ring, 6)], try_pop(ring));
+            let ((popped, pushed), (also_pushed, also_popped)) = race(make_room, use_room);
+            let sent = also_pushed.into_iter().chain([pushed]).flatten().chain([1, 2, 3]);
+            let received = popped.into_iter().chain([also_popped]).flatten().chain(drain(ring));
+            assert_eq!(sorted(sent), sorted(received));
         })
     });
 }
@@ -119,6 +165,16 @@ fn a_sender_is_woken_by_room_or_by_closing() {
                 nobody_oversleeps(ring, || push(ring, 2) != Err(Error::Full), change);
             })
         });
+    }
+}
+
+#[test]
+fn a_weaker_push_pop_or_wakeup_is_noticed() {
+    for weakening in
+        ["src update SeqCst to AcqRel", "src load SeqCst to Acquire", "src fence SeqCst to AcqRel"]
+    {
+        must_notice("queue::a_receiver_is_woken_by_a_message", weakening);
+        must_notice("queue::a_sender_is_woken_by_room_or_by_closing", weakening);
     }
 }
 

@@ -93,6 +93,33 @@ fn readers_never_miss_a_name_that_moves() {
     }
 }
 
+/// The reader may find the other name's hash in the record, and must then see that the head has moved.
+#[test]
+fn a_reader_finds_a_name_whose_record_passes_to_another() {
+    model(2, || {
+        with_table(2, &[(1, 4), (1, 5)], |table| {
+            let (seen, _) = race(|| table.get(&[1]).map(value), || (set(table, 1, 6), set(table, 2, 7)));
+            assert!(matches!(seen, Some(5 | 6)), "{seen:?}");
+        })
+    });
+}
+
+/// The slow writer sets out to copy the news that name 2 is live, which is stale once that is removed.
+#[test]
+fn a_slow_helper_revives_no_name() {
+    model(2, || {
+        with_table(2, &[(1, 5), (2, 6)], |table| {
+            let remove = |key| change(table, key, |_| Change::Remove).unwrap();
+            let removed = race(|| remove(1), || [2, 1].map(remove));
+            assert!(
+                matches!(removed, (Some(5), [Some(6), None]) | (None, [Some(6), Some(5)])),
+                "{removed:?}"
+            );
+            assert_eq!(entries(table), []);
+        })
+    });
+}
+
 #[test]
 fn a_removal_and_a_change_have_an_order() {
     model(2, || {

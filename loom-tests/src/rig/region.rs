@@ -59,7 +59,7 @@ impl Place {
 }
 
 impl Region {
-    pub(super) fn new(start: NonNull<u8>, len: u64) -> Self {
+    pub fn new(start: NonNull<u8>, len: u64) -> Self {
         Self { start: Place(start), len }
     }
 
