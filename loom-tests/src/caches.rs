@@ -3,9 +3,11 @@
 use std::rc::Rc;
 
 use crate::alone::must_notice;
-use crate::machine::{long_model, model, race, race_all};
+use crate::machine::{long_model, model, race, race_all, race_in_one_process};
 use crate::rig::client::Client;
 use crate::rig::world::{UNIT, World};
+
+const WEAKER_HANDSHAKES: [&str; 3] = ["src no light fence", "src no heavy fence", "src shorter reach"];
 
 /// A heap of one span. The owner holds the block that is returned and has the other three cached.
 fn cached_span() -> (Rc<World>, Client, Client, u64) {
@@ -38,9 +40,27 @@ fn steal_against_the_fast_free() {
 
 #[test]
 fn a_weaker_handshake_between_processes_is_noticed() {
-    for weakening in ["src no light fence", "src no heavy fence", "src shorter reach"] {
+    for weakening in WEAKER_HANDSHAKES {
         must_notice("caches::steal_against_the_fast_allocate", weakening);
         must_notice("caches::steal_against_the_fast_free", weakening);
+    }
+}
+
+/// Here the reclaimer uses the quick fence, which reaches only its own process.
+#[test]
+fn steal_from_a_thread_of_the_same_process() {
+    model(2, || {
+        let (world, owner, other, _) = cached_span();
+        let reclaimer = owner.new_thread();
+        let _ = race_in_one_process(|| owner.try_allocate(16), || reclaimer.try_allocate(16));
+        world.account(&other);
+    });
+}
+
+#[test]
+fn a_weaker_handshake_between_threads_is_noticed() {
+    for weakening in WEAKER_HANDSHAKES {
+        must_notice("caches::steal_from_a_thread_of_the_same_process", weakening);
     }
 }
 

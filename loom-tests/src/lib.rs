@@ -22,6 +22,7 @@ use crate::core::Error;
 use channel::Heap;
 use offset::Offset;
 
+mod attach;
 mod caches;
 mod channel;
 mod fences;

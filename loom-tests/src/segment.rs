@@ -1,5 +1,7 @@
 //! What the shipped code above the core imports from `src/segment`, without the system calls.
 
+pub use crate::rig::platform::{LivenessLock, Mock as Segment};
+
 #[path = "../../src/segment/thread_table.rs"]
 #[allow(dead_code)]
 pub mod thread_table;

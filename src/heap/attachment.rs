@@ -3,17 +3,14 @@
 //! A forked child finds all of it wiped, and joins on its first call, which may be in a signal
 //! handler. So joining takes no lock and no private memory.
 
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Heap;
+use super::join::{Membership, PROBES_PER_JOIN};
 use crate::Offset;
 use crate::core::{Caller, Error, Process, ThreadCache};
-use crate::segment::{LivenessLock, Segment, ThreadTable, Zeroable};
+use crate::segment::{ThreadTable, Zeroable};
 use crate::sync::Place;
-
-/// Dead processes that each newcomer looks for. More than one, so that the dead never pile up.
-const PROBES_PER_JOIN: u32 = 4;
 
 /// A thread without a cache counts its calls in its entry, and tries again after this many. Every
 /// cache's address is larger.
@@ -23,11 +20,7 @@ const CALLS_PER_TRY: u64 = 4096;
 pub struct Attachment {
     /// Each thread's cache.
     threads: ThreadTable,
-    /// The id of this process's record, or 0.
-    process: AtomicU32,
-    /// Whether reclaimers' fences reach this process. Relaxed: without it a thread has no cache yet.
-    fenced: AtomicBool,
-    liveness_lock: LivenessLock,
+    membership: Membership,
 }
 
 // SAFETY: every field is made of atomic integers, for which zero is valid.
@@ -93,16 +86,10 @@ impl Heap {
         Ok(Caller { process: self.process()?, cache: self.fast_path().map(|fast| fast.cache) })
     }
 
-    #[inline]
-    fn joined(&self) -> Option<Process> {
-        // Acquire: pairs with the exchange in `join`.
-        self.core.processes().process(self.attachment.process.load(Acquire).into())
-    }
-
     /// The calling process, joined if need be.
     #[inline]
     pub(crate) fn process(&self) -> Result<Process, Error> {
-        self.joined().map_or_else(|| self.join(), Ok)
+        self.attachment.membership.process(&self.core).map_or_else(|| self.join(), Ok)
     }
 
     #[cold]
@@ -110,20 +97,7 @@ impl Heap {
         if !self.writable {
             return Err(Error::ReadOnly);
         }
-        let liveness_lock = LivenessLock::default();
-        let identity = liveness_lock.hold(&self.segment().backing, self.core.processes().fresh_token());
-        let process =
-            self.core.reaper().join(identity).inspect_err(|_| liveness_lock.cut(&self.segment().backing))?;
-        self.attachment.fenced.store(Segment::accept_fences(), Relaxed);
-        // AcqRel: passes the record to the other threads, or gets the one that another thread took.
-        if self.attachment.process.compare_exchange(0, process.id().into(), AcqRel, Acquire).is_err() {
-            self.core.reaper().leave(process);
-            liveness_lock.cut(&self.segment().backing);
-            return self.joined().ok_or(Error::Damaged);
-        }
-        liveness_lock.pass_to(&self.attachment.liveness_lock);
-        self.core.reaper().reap_some(process, PROBES_PER_JOIN);
-        Ok(process)
+        self.attachment.membership.join(&self.core)
     }
 
     #[cold]
@@ -136,7 +110,7 @@ impl Heap {
         }
         // Fails only if a signal handler has been here since, and has done the rest.
         entry.value.compare_exchange(value, (value + 1) % CALLS_PER_TRY, Relaxed, Relaxed).ok()?;
-        if value != 0 || !self.attachment.fenced.load(Relaxed) {
+        if value != 0 || !self.attachment.membership.accepts_fences() {
             return None;
         }
         let cache = self.core.acquire_cache(process).or_else(|| {
@@ -151,9 +125,6 @@ impl Heap {
 
 impl Drop for Heap {
     fn drop(&mut self) {
-        if let Some(process) = self.joined() {
-            self.core.reaper().leave(process);
-        }
-        self.attachment.liveness_lock.cut(&self.segment().backing);
+        self.attachment.membership.leave(&self.core);
     }
 }

@@ -2,6 +2,7 @@
 
 mod attachment;
 mod blocks;
+mod join;
 mod latency;
 mod maintenance;
 mod open;

@@ -23,7 +23,7 @@ use rustix::process::{Pid, getpid, test_kill_process};
 
 use super::file::{HeapFile, join, reopen};
 use super::locks::{is_locked, lock};
-use super::{Backing, keeping_errno};
+use super::{Backing, Segment, keeping_errno};
 use crate::core::Identity;
 
 /// The low bit of a token in a process record says that it is shared. The rest is the byte.
@@ -102,8 +102,8 @@ pub struct LivenessLock {
 
 impl LivenessLock {
     /// Makes the calling process provably alive, under `token` if it can.
-    pub fn hold(&self, backing: &Backing, token: u64) -> Identity {
-        let token = match backing {
+    pub fn hold(&self, segment: &Segment, token: u64) -> Identity {
+        let token = match &segment.backing {
             Backing::File(file) => keeping_errno(|| self.lock(file, token))
                 .unwrap_or(file.shared_lock.load(Relaxed) << 1 | SHARED),
             Backing::Private => private_token(),
@@ -139,7 +139,7 @@ impl LivenessLock {
     }
 
     /// Lets go of the lock.
-    pub fn cut(&self, backing: &Backing) {
+    pub fn cut(&self, segment: &Segment) {
         let page = self.page.swap(0, Relaxed);
         if page != 0 {
             // SAFETY: `lock` mapped this page in this process, and nothing refers into it.
@@ -148,7 +148,7 @@ impl LivenessLock {
         let fd = self.fd.swap(0, Relaxed);
         // SAFETY: the number is only examined. The program may have closed it and used it again.
         let is_ours = |file: &HeapFile| file.is_behind(unsafe { BorrowedFd::borrow_raw(fd) });
-        if fd != 0 && matches!(backing, Backing::File(file) if is_ours(file)) {
+        if fd != 0 && matches!(&segment.backing, Backing::File(file) if is_ours(file)) {
             // SAFETY: `lock` gave up its ownership of this descriptor to the field.
             keeping_errno(|| drop(unsafe { OwnedFd::from_raw_fd(fd) }));
         }

@@ -1,4 +1,4 @@
-//! A process with one thread, which keeps the ledger up to date as it uses the heap.
+//! One thread of a process, which keeps the ledger up to date as it uses the heap.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -9,7 +9,7 @@ use super::world::World;
 use crate::core::{Caller, Core, Error, Identity, Process, Recovery, Request, ThreadCache, Wait};
 
 pub struct Client {
-    pub core: Box<Core<Mock>>,
+    pub core: Rc<Core<Mock>>,
     pub world: Rc<World>,
     token: u64,
     process: Cell<Option<Process>>,
@@ -25,7 +25,7 @@ impl Client {
         let core = unsafe { Core::new(world.memory.region(), world.layout.clone(), Mock(world.clone())) };
         Self {
             token: core.processes().fresh_token(),
-            core: Box::new(core),
+            core: Rc::new(core),
             world: world.clone(),
             process: Cell::default(),
             cache: Cell::default(),
@@ -37,6 +37,18 @@ impl Client {
         let client = Self::new(world);
         client.attach().unwrap();
         client
+    }
+
+    /// Another thread of this process, which has joined. It has no cache yet.
+    pub fn new_thread(&self) -> Self {
+        Self {
+            core: self.core.clone(),
+            world: self.world.clone(),
+            token: self.token,
+            process: Cell::new(Some(self.process())),
+            cache: Cell::default(),
+            in_hand: Cell::default(),
+        }
     }
 
     pub fn attach(&self) -> Result<(), Error> {

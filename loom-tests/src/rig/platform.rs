@@ -1,5 +1,6 @@
 //! An operating system for the core: backing by the byte, and deaths when the test says so.
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -11,8 +12,57 @@ use crate::machine;
 
 pub struct Mock(pub Rc<World>);
 
-/// A word of the header that the core does not use stands for the kernel's count of readers.
+// The end of the header, which the core does not use, stands for memory outside the file.
+/// The kernel's count of readers.
 const READERS: u64 = header::BYTES - 16;
+/// A bit for each token whose liveness lock was taken, and one for each whose lock was then let go.
+const LOCKED: u64 = READERS - 8;
+const UNLOCKED: u64 = LOCKED - 8;
+/// Each process's own memory lies below those.
+const PRIVATE_BYTES: u64 = 64;
+
+/// A `T` in the private memory of process `index`, where its threads can race on it. It starts as zeros.
+///
+/// # Safety
+/// `T` consists of the rig's atomics and cells of integers, and each `index` is used with one type.
+pub unsafe fn private_memory<T>(world: &World, index: u64) -> &T {
+    assert!(size_of::<T>() as u64 <= PRIVATE_BYTES && align_of::<T>() <= 8 && index < 4);
+    // SAFETY: inside the header and aligned, as tested above; the world keeps the memory.
+    unsafe { world.memory.region().place(UNLOCKED - (index + 1) * PRIVATE_BYTES).get(0) }
+}
+
+/// The lock whose end tells others that a process is dead: the bit of its token, or 0.
+#[derive(Default)]
+pub struct LivenessLock(Cell<u64>);
+
+impl LivenessLock {
+    pub fn hold(&self, platform: &Mock, token: u64) -> Identity {
+        let memory = &platform.0.memory;
+        self.0.set(1 << token);
+        memory.set(LOCKED, 8, memory.get(LOCKED, 8) | self.0.get());
+        Identity { token, pid: token as u32, namespace: 1 }
+    }
+
+    pub fn pass_to(&self, other: &Self) {
+        assert_eq!(other.0.replace(self.0.take()), 0, "a lock is overwritten");
+    }
+
+    pub fn cut(&self, platform: &Mock) {
+        // Release: pairs with `is_alive`, as two system calls on one lock would.
+        platform.0.memory.region().u64(UNLOCKED).fetch_or(self.0.take(), Ordering::Release);
+    }
+}
+
+impl Mock {
+    pub fn accept_fences() -> bool {
+        true
+    }
+
+    /// How many [`LivenessLock`]s are held.
+    pub fn locks_held(&self) -> usize {
+        (self.0.memory.get(LOCKED, 8) & !self.0.memory.get(UNLOCKED, 8)).count_ones() as usize
+    }
+}
 
 struct Reading(Region);
 
@@ -85,8 +135,11 @@ impl Platform for Mock {
     }
 
     fn is_alive(&self, identity: Identity) -> bool {
+        // Acquire: pairs with `LivenessLock::cut`.
+        let unlocked = self.0.memory.region().u64(UNLOCKED).load(Ordering::Acquire);
+        let is_unlocked = unlocked.checked_shr(identity.token as u32).is_some_and(|bits| bits & 1 != 0);
         self.0.judges_by_pid.get() && identity.namespace == 0
-            || !self.0.dead.borrow().contains(&identity.token)
+            || !is_unlocked && !self.0.dead.borrow().contains(&identity.token)
     }
 
     fn pause(&self, attempt: u32) -> bool {

@@ -1,0 +1,62 @@
+//! Taking a record in a heap for this process, and giving it back.
+//!
+//! A forked child joins on its first call, which several threads may make at once, and a signal
+//! handler in the middle of another. So nobody waits: each takes a record, one exchange picks the
+//! winner, and the others give theirs back.
+
+use crate::core::{Core, Error, Process};
+use crate::segment::{LivenessLock, Segment};
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicU8, AtomicU32};
+
+/// Dead processes that each newcomer looks for. More than one, so that the dead never pile up.
+pub const PROBES_PER_JOIN: u32 = 4;
+
+/// What the threads of a process share about one heap. All zeros is a process that has not joined.
+#[repr(C)]
+pub struct Membership {
+    /// The id of this process's record, or 0.
+    process: AtomicU32,
+    /// Whether other threads' heavy fences reach this process. Relaxed: `process` publishes it.
+    fenced: AtomicU8,
+    liveness_lock: LivenessLock,
+}
+
+impl Membership {
+    /// This process's record, if it has joined.
+    #[inline]
+    pub fn process(&self, core: &Core<Segment>) -> Option<Process> {
+        // Acquire: pairs with the exchange in `join`.
+        core.processes().process(self.process.load(Acquire).into())
+    }
+
+    /// Whether the threads of this process, which has joined, may have caches.
+    pub fn accepts_fences(&self) -> bool {
+        self.fenced.load(Relaxed) != 0
+    }
+
+    /// Takes a record, or returns the one that another thread has taken meanwhile.
+    pub fn join(&self, core: &Core<Segment>) -> Result<Process, Error> {
+        let (segment, liveness_lock) = (core.platform(), LivenessLock::default());
+        let identity = liveness_lock.hold(segment, core.processes().fresh_token());
+        let process = core.reaper().join(identity).inspect_err(|_| liveness_lock.cut(segment))?;
+        self.fenced.store(Segment::accept_fences().into(), Relaxed);
+        // Release: passes the record and `fenced` to the load in `process`, which a loser makes too.
+        if self.process.compare_exchange(0, process.id().into(), Release, Relaxed).is_err() {
+            core.reaper().leave(process);
+            liveness_lock.cut(segment);
+            return self.process(core).ok_or(Error::Damaged);
+        }
+        liveness_lock.pass_to(&self.liveness_lock);
+        core.reaper().reap_some(process, PROBES_PER_JOIN);
+        Ok(process)
+    }
+
+    /// Gives the record back, if there is one. No thread is in a call, or makes one afterwards.
+    pub fn leave(&self, core: &Core<Segment>) {
+        if let Some(process) = self.process(core) {
+            core.reaper().leave(process);
+        }
+        self.liveness_lock.cut(core.platform());
+    }
+}
