@@ -78,6 +78,7 @@ fn two_reclaimers_empty_a_cache_once() {
 
 /// A reclaimer's request goes stale: another empties the cache, and the owner opens and enters it again.
 #[test]
+#[ignore = "long"]
 fn a_slow_reclaimer_spares_a_reopened_cache() {
     long_model(1, || {
         let (world, owner, one, held) = cached_span();

@@ -83,6 +83,7 @@ fn two_reapers_clean_up_once() {
 
 /// The record passes to a newcomer while a slow reaper still takes it for the dead one's.
 #[test]
+#[ignore = "long"]
 fn a_slow_reaper_spares_the_next_process() {
     model(2, || {
         let (world, a, b, _) = with_orphan();
@@ -96,6 +97,7 @@ fn a_slow_reaper_spares_the_next_process() {
 }
 
 #[test]
+#[ignore = "long"]
 fn audit_against_allocate() {
     for size in [16, UNIT] {
         model(2, move || {

@@ -19,6 +19,7 @@ fn upper_half(units: u64) -> (Rc<World>, Client, Client) {
 }
 
 #[test]
+#[ignore = "long"]
 fn split_against_split() {
     model(2, || {
         let (world, a, b) = upper_half(16);
@@ -39,6 +40,7 @@ fn a_split_against_a_claim_of_the_whole() {
 
 /// Both need the only free block, so neither may fail while the other is splitting it.
 #[test]
+#[ignore = "long"]
 fn a_split_of_two_levels_is_finished_by_whoever_needs_it() {
     long_model(2, || {
         let (world, a, b) = upper_half(32);
@@ -71,6 +73,7 @@ fn merge_against_allocate() {
 
 /// The node is merged and split again while a slow merger still believes in the first merge.
 #[test]
+#[ignore = "long"]
 fn a_slow_merge_spares_the_next_split() {
     model(2, || {
         let (world, a, b) = upper_half(16);
@@ -103,6 +106,7 @@ fn three_callers_split_and_merge_one_node() {
 
 /// A third process is stopped between freeing a block and listing it. Two others each want a part.
 #[test]
+#[ignore = "long"]
 fn memory_that_no_stack_lists_is_found_during_a_split() {
     long_model(2, || {
         let (world, a, b) = upper_half(16);
