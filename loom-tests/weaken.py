@@ -14,9 +14,11 @@ import json
 import os
 import re
 import resource
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 import tomllib
 from collections import Counter, defaultdict
@@ -143,7 +145,10 @@ class Models:
         build = ["cargo", "test", "-p", "loom-tests", "--no-run", "--message-format=json-render-diagnostics"]
         messages = subprocess.run(build, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True).stdout
         artifacts = (json.loads(line) for line in messages.splitlines())
-        self.binary: str = next(found["executable"] for found in artifacts if found.get("executable"))
+        built: str = next(found["executable"] for found in artifacts if found.get("executable"))
+        # A copy, so that work on the sources can go on during a survey.
+        self.folder = tempfile.TemporaryDirectory()
+        self.binary = str(shutil.copy(built, self.folder.name))
         self.seconds = seconds
 
     def names(self, filters: list[str]) -> list[str]:

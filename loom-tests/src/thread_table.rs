@@ -95,7 +95,7 @@ fn a_thread_that_finds_no_entry_takes_none_from_the_others() {
         set_thread_key(colliding_key(thread));
         table.entry().inspect(|entry| entry.value.store(thread, Relaxed)).is_some()
     };
-    let served: Vec<u64> = (1..).take_while(has_entry).collect();
+    let served: Vec<u64> = (1..100).take_while(has_entry).collect();
     assert_eq!((served.len(), table.quick()), (64, None));
     for thread in served {
         set_thread_key(colliding_key(thread));
