@@ -76,6 +76,23 @@ pub fn shared_object(compiler: &str, name: &str) -> Result<PathBuf> {
     })
 }
 
+/// The allocator of `benches/mallocs` whose functions start with `prefix`, as a shared library.
+pub fn private_malloc(prefix: &str) -> Result<PathBuf> {
+    let package = Path::new(ROOT).join("benches/mallocs");
+    let [manifest, lock] = ["Cargo.toml", "Cargo.lock"].map(|name| package.join(name));
+    cached(&format!("{prefix}malloc.so"), &[&manifest, &lock], |out| {
+        let target = scratch("mallocs");
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo.args(["build", "--release", "--locked", "--manifest-path"]).arg(&manifest);
+        // With this flag and -Bsymbolic, calls within a library are as direct as they are in ours.
+        output(cargo.arg("--target-dir").arg(&target).env("CFLAGS", "-fno-semantic-interposition"))?;
+        let flags = format!("-Wl,-u,{prefix}_malloc,-u,{prefix}_free,-Bsymbolic,--gc-sections,--as-needed");
+        let mut link = Command::new("c++");
+        link.args(["-shared", "-pthread", &flags, "-o"]).arg(out);
+        output(link.arg(target.join("release/libmallocs.a")).arg("-latomic"))
+    })
+}
+
 /// The allocation trace of `cc1` or `python3`.
 pub fn trace(program: &str) -> Result<PathBuf> {
     let recorder = shared_object("gcc", "recorder.c")?;

@@ -250,7 +250,8 @@ impl Heap {
         // thread, so nothing else reads the environment.
         unsafe {
             let (malloc, free) = match self.peer {
-                Peer::Mimalloc => (c"mi_malloc", c"mi_free"),
+                Peer::Mimalloc3 | Peer::Mimalloc2 => (c"mi_malloc", c"mi_free"),
+                Peer::Snmalloc => (c"sn_malloc", c"sn_free"),
                 Peer::Glibc => (c"malloc", c"free"),
                 Peer::Boost => {
                     if !library.function::<BoostCreate>(c"boost_create")?(file.as_ptr(), capacity) {

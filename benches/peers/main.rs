@@ -71,12 +71,12 @@ fn run(job: &str, options: &Options) -> Result<()> {
 
 fn supervise(options: &Options) -> Result<()> {
     let mut session = Session::start(options)?;
-    let bars = sections::run(&mut session);
+    let groups = sections::run(&mut session);
     if session.is_blank() {
         return Err("nothing was measured; --help lists the rows and sections".into());
     }
     if let Some(path) = &options.svg {
-        std::fs::write(path, chart::svg(&bars))?;
+        std::fs::write(path, chart::svg(&groups))?;
     }
     session.finish()
 }

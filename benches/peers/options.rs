@@ -10,30 +10,36 @@ pub const USAGE: &str = "\
 cargo bench --bench peers -- [FILTER...] [OPTION...]
 
 A filter selects the rows and sections whose names start with it.
-  rows      pair churn-1 churn-2 churn-8 burst-2 handoff large-2 tail-8 (`table`: all of these)
-            cache-16M cache-512M cache-1G threads-churn threads-1000
-            slowest-alone slowest-busy slowest-idle-process slowest-idle-threads slowest-dying slowest-killed
-  sections  density sweep replay scaling live failing steady open metadata resident shifting
+  speed     pair churn-1 churn-2 churn-8 burst-2 handoff large-2 tail-8 server-2 batches in-order
+            reverse replay-cc1 replay-python3 (`table`: all of these)
+  crowding  cache-16M cache-512M cache-1G threads-churn threads-1000 slowest-alone slowest-busy
+            slowest-idle-process slowest-idle-threads slowest-dying slowest-killed
+  density   density-40 density-136 density-4200 density-33000 density-70000 density-602112
+            density-6220800 density-300M density-mix-32-1K density-mix-100-100K density-mix-64K-16M
+            sweep-40-1K sweep-1K-64K sweep-64K-4M sweep-4M-512M
+  sections  scaling failing steady open metadata growth resident shifting
 
-  --only A,B        of shm_alloc, tight, mimalloc, glibc, boost, mm, rts-alloc, driver, baseline
+  --only A,B        of shm_alloc, tight, mimalloc3, snmalloc, mimalloc2, glibc, boost, mm, rts-alloc,
+                    driver
   --repeats N       measurements per cell (3)
   --ms N            length of one measurement; a warm-up of half that precedes it (150)
   --lib FILE        measure this libshm_alloc.so rather than building one
-  --baseline FILE   also measure this other libshm_alloc.so
+  --baseline FILE   add this other libshm_alloc.so as the contestant `baseline`
   --markdown FILE   write the tables
   --svg FILE        write the chart of ratios
 
-One job in this process, for a profiler:
-  --run JOB         pair churn burst handoff large tail cc1 python3 failing open metadata shifting
-                    cache short-threads live-threads slowest density
+One job in this process, for a profiler or for figures that no row has:
+  --run JOB         pair churn burst handoff large tail server batches in-order reverse cc1 python3
+                    cache short-threads live-threads slowest density failing open metadata shifting
   --ops N           operations per worker, rounded up to whole batches; no warm-up, no time limit
-  --workers N       (1; handoff always has 2)
+  --workers N       (1; handoff and batches round up to pairs)
   --threads N       in short-threads (3000), in live-threads (1000), or idle neighbours (1)
   --neighbours HOW  in slowest: none, busy, idle, dying or killed
-  --live N          live blocks per worker in churn, burst, large and tail
-  --size N          block size in density and metadata (64)
+  --live N          live blocks per worker in churn, burst, large, tail, server, in-order and reverse
+  --size N          block size in in-order, reverse, density and metadata (64)
   --most N          in density: a mix of sizes from --size to this
   --refills N       in density: how often to free half and fill again (0)
+  --seed N          in density: which random sizes and frees (0)
   --capacity MIB    size of a shared heap (1024)
   --fill HOW        first fill 95% of the heap: packed, or scattered for random holes
   --limit SECONDS   give up after this long
@@ -79,6 +85,7 @@ pub struct Options {
     pub size: usize,
     pub most: Option<usize>,
     pub refills: u32,
+    pub seed: usize,
     /// In bytes.
     pub capacity: usize,
     pub fill: Option<Fill>,
@@ -131,6 +138,7 @@ impl Options {
             "--size" => self.size = (count()? as usize).max(size_of::<u64>()),
             "--most" => self.most = Some((count()? as usize).max(size_of::<u64>())),
             "--refills" => self.refills = value.parse()?,
+            "--seed" => self.seed = value.parse()?,
             "--capacity" => self.capacity = (count()? as usize) << 20,
             "--fill" if value == "packed" => self.fill = Some(Fill::Packed),
             "--fill" if value == "scattered" => self.fill = Some(Fill::Scattered),

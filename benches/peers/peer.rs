@@ -12,7 +12,9 @@ pub enum Peer {
     Tight,
     /// Another build of our library, to judge a change by.
     Baseline,
-    Mimalloc,
+    Mimalloc3,
+    Snmalloc,
+    Mimalloc2,
     Glibc,
     Boost,
     Mm,
@@ -22,11 +24,13 @@ pub enum Peer {
 }
 
 impl Peer {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 11] = [
         Self::Ours,
         Self::Tight,
         Self::Baseline,
-        Self::Mimalloc,
+        Self::Mimalloc3,
+        Self::Snmalloc,
+        Self::Mimalloc2,
         Self::Glibc,
         Self::Boost,
         Self::Mm,
@@ -39,7 +43,9 @@ impl Peer {
             Self::Ours => "shm_alloc",
             Self::Tight => "tight",
             Self::Baseline => "baseline",
-            Self::Mimalloc => "mimalloc",
+            Self::Mimalloc3 => "mimalloc3",
+            Self::Snmalloc => "snmalloc",
+            Self::Mimalloc2 => "mimalloc2",
             Self::Glibc => "glibc",
             Self::Boost => "boost",
             Self::Mm => "mm",
@@ -56,7 +62,8 @@ impl Peer {
     /// The Debian packages that it needs.
     pub fn packages(self) -> Option<&'static str> {
         match self {
-            Self::Mimalloc => Some("libmimalloc-dev"),
+            Self::Mimalloc3 | Self::Snmalloc => Some("cmake and g++"),
+            Self::Mimalloc2 => Some("libmimalloc-dev"),
             Self::Boost => Some("libboost1.81-dev and g++"),
             Self::Mm => Some("libmm-dev"),
             _ => None,
@@ -65,7 +72,7 @@ impl Peer {
 
     /// Whether its workers are threads rather than processes.
     pub fn is_private(self) -> bool {
-        matches!(self, Self::Mimalloc | Self::Glibc)
+        matches!(self, Self::Mimalloc3 | Self::Snmalloc | Self::Mimalloc2 | Self::Glibc)
     }
 
     /// Whether it is a build of shm_alloc.
@@ -93,7 +100,9 @@ impl Peer {
         Ok(Some(match self {
             Self::Ours | Self::Tight => options.lib.clone().map_or_else(artifacts::our_library, Ok)?,
             Self::Baseline => options.baseline.clone().ok_or("--baseline is missing")?,
-            Self::Mimalloc => "libmimalloc.so".into(),
+            Self::Mimalloc3 => artifacts::private_malloc("mi")?,
+            Self::Snmalloc => artifacts::private_malloc("sn")?,
+            Self::Mimalloc2 => "libmimalloc.so".into(),
             Self::Glibc => "libc.so.6".into(),
             Self::Boost => artifacts::shared_object("g++", "boost_heap.cpp")?,
             Self::Mm => artifacts::system_library("libmm.so")?,

@@ -133,7 +133,7 @@ impl<'a> Session<'a> {
         self.tables == 0
     }
 
-    /// Writes the report. A missed target is a result; a job that we could not run is an error.
+    /// Writes the report. It is an error if the build under test could not finish a job.
     pub fn finish(self) -> Result<()> {
         if let Some(path) = &self.options.markdown {
             std::fs::write(path, self.report.trim_end().to_owned() + "\n")?;

@@ -44,15 +44,6 @@ pub fn shown(spread: Option<Spread>) -> String {
     spread.map_or(BLANK.into(), |spread| spread.to_string())
 }
 
-/// A target, and whether the median meets it.
-pub fn verdict(target: &str, spread: Option<Spread>, meets: impl Fn(f64) -> bool) -> String {
-    match spread {
-        Some(spread) if meets(spread.median) => format!("{target}: met"),
-        Some(_) => format!("{target}: MISSED"),
-        None => BLANK.into(),
-    }
-}
-
 pub struct Table {
     caption: String,
     rows: Vec<Vec<String>>,

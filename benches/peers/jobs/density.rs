@@ -8,7 +8,7 @@ use crate::{Figures, Result};
 /// Fills the heap, and then as often as asked frees a random half of the blocks and fills it again.
 pub fn run(heap: &Heap, options: &Options) -> Result<Figures> {
     heap.require(heap.peer.can_be_full(), "cannot be full")?;
-    let (mut blocks, mut random) = (Vec::new(), Random::new(0));
+    let (mut blocks, mut random) = (Vec::new(), Random::new(options.seed));
     for _ in 0..=options.refills {
         for _ in 0..blocks.len() / 2 {
             random.advance();

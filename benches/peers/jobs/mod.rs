@@ -2,6 +2,7 @@
 
 mod cache;
 mod density;
+mod handoff;
 mod many_threads;
 pub mod probes;
 mod replay;
@@ -10,6 +11,7 @@ mod workloads;
 
 use crate::heap::Heap;
 use crate::options::Options;
+use crate::random::Sizes;
 use crate::{Figures, Result, artifacts};
 
 pub fn run(job: &str, heap: &Heap, options: &Options) -> Result<Figures> {
@@ -18,6 +20,8 @@ pub fn run(job: &str, heap: &Heap, options: &Options) -> Result<Figures> {
     }
     Ok(match job {
         "cc1" | "python3" => replay::run(heap, options, &artifacts::trace(job)?)?,
+        "handoff" => handoff::run::<64>(heap, options, &Sizes::new(16, 1024)),
+        "batches" => handoff::run::<4096>(heap, options, &Sizes::new(64, 64)),
         "cache" => cache::run(heap, options)?,
         "density" => density::run(heap, options)?,
         "short-threads" => many_threads::short_lived(heap, options.threads.unwrap_or(3000))?,

@@ -105,7 +105,7 @@ pub fn run(heap: &Heap, options: &Options, trace: &Path) -> Result<Figures> {
         })
     });
     let mut figures = crew.figures(1);
-    figures.extend([("live", live), ("blocks", (events.len() / 2) as f64), ("resident", peak.resident)]);
+    figures.extend([("live", live), ("resident", peak.resident)]);
     figures.extend(peak.backing.map(|bytes| ("backing", bytes)));
     Ok(figures)
 }

@@ -1,23 +1,18 @@
 //! The timed loops. An operation is one allocation and one free. Each block's first word is written
 //! after the one and checked before the other.
 
-use std::ptr;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicPtr, AtomicUsize};
-
 use crate::crew::{Crew, Limit};
 use crate::heap::{Calls, Heap};
 use crate::histogram::{Histogram, Totals};
-use crate::memory::{self, Zeroable};
 use crate::options::Options;
 use crate::random::{Random, Sizes};
-use crate::{Figures, Result};
+use crate::{Figures, Result, memory};
 
 /// Operations between two looks at the clock, which then costs about 0.01 ns each.
-const BATCH: usize = 2048;
+pub const BATCH: usize = 2048;
 
 pub fn run(job: &str, heap: &Heap, options: &Options) -> Result<Figures> {
-    let workers = if job == "handoff" { 2 } else { options.workers };
+    let workers = options.workers;
     let crew = Crew::new(heap, options, workers);
     let live = |default| options.live.unwrap_or(default);
     let small = Sizes::new(16, 1024);
@@ -26,7 +21,11 @@ pub fn run(job: &str, heap: &Heap, options: &Options) -> Result<Figures> {
         "churn" => crew.run(|worker| churn(&crew, worker, live(4096), &small)),
         "large" => crew.run(|worker| churn(&crew, worker, live(64), &Sizes::new(4 << 10, 1 << 20))),
         "burst" => crew.run(|worker| burst(&crew, worker, live(50_000), &Sizes::new(16, 256))),
-        "handoff" => return Ok(handoff(&crew, &small)),
+        "server" => crew.run(|worker| server(&crew, worker, live(4096), &small)),
+        "in-order" | "reverse" => {
+            let counts = options.live.as_ref().map_or(&[100, 200, 400, 800, 1600][..], std::slice::from_ref);
+            crew.run(|_| one_size(&crew, options.size, counts, job == "reverse"));
+        }
         "tail" => return Ok(tail(&crew, live(4096), &small)),
         _ => return Err(format!("no job is called {job}").into()),
     }
@@ -124,6 +123,44 @@ fn churn(crew: &Crew, worker: usize, live: usize, sizes: &Sizes) {
     churn_with(crew, worker, live, sizes, &mut ());
 }
 
+/// A list of blocks that passes from thread to thread.
+struct Estate(&'static mut [*mut u64]);
+
+// SAFETY: every allocator lets a thread free the blocks of another.
+unsafe impl Send for Estate {}
+
+impl Estate {
+    /// The replacements that one thread makes: enough that starting it is a small part of its time.
+    const LIFETIME: usize = 1 << 16;
+
+    /// # Safety
+    /// The list is not empty and all its blocks are live.
+    #[inline(never)]
+    unsafe fn churn(&mut self, heap: &Heap, seed: &mut Random, sizes: &Sizes) {
+        let (calls, blocks, mut random, mut damage) = (heap.calls, &mut *self.0, *seed, 0);
+        for _ in 0..Self::LIFETIME {
+            // SAFETY: the blocks were live at the start, and `replace` keeps them so.
+            damage |= unsafe { replace(calls, blocks, &mut random, sizes) };
+        }
+        heap.verify(damage);
+        *seed = random;
+    }
+}
+
+/// A line of threads, each of which churns, exits and leaves its blocks to the next.
+fn server(crew: &Crew, worker: usize, live: usize, sizes: &Sizes) {
+    let (mut estate, mut random) = (Estate(memory::zeroed(live)), Random::new(worker));
+    allocate_all(crew.heap.calls, estate.0, &mut random, sizes);
+    crew.time(|limit| {
+        limit.repeat(|| {
+            // SAFETY: `allocate_all` filled every place and `churn` keeps it so.
+            let churn = || unsafe { estate.churn(crew.heap, &mut random, sizes) };
+            std::thread::scope(|scope| scope.spawn(churn).join()).expect("the thread does not panic");
+            Estate::LIFETIME
+        })
+    });
+}
+
 fn tail(crew: &Crew, live: usize, sizes: &Sizes) -> Figures {
     let totals = Totals::new();
     crew.run(|worker| {
@@ -154,104 +191,26 @@ fn burst(crew: &Crew, worker: usize, live: usize, sizes: &Sizes) {
     });
 }
 
-/// Blocks cross the ring in parcels, so that the ring's own cache traffic stays small.
-const PARCEL: usize = 64;
-const PARCELS: usize = 16;
-
-#[repr(align(128))]
-struct Parcel([AtomicPtr<u64>; PARCEL]);
-
-/// A count of parcels. Its Release store hands a parcel to the other side's Acquire load, so the
-/// parcels themselves need only `Relaxed`.
-#[repr(align(128))]
-struct Cursor(AtomicUsize);
-
-impl Cursor {
-    /// Waits until the count is at least `wanted`; `known` is its last value seen.
-    #[inline(always)]
-    fn reach(&self, wanted: usize, known: &mut usize) {
-        let mut spins = 0_u32;
-        while *known < wanted {
-            *known = self.0.load(Acquire);
-            spins += 1;
-            if spins.is_multiple_of(4096) {
-                std::thread::yield_now();
-            }
-        }
-    }
-}
-
-/// A parcel that starts with null ends a round.
-struct Ring {
-    parcels: [Parcel; PARCELS],
-    sent: Cursor,
-    received: Cursor,
-}
-
-// SAFETY: integers and pointers.
-unsafe impl Zeroable for Ring {}
-
-fn handoff(crew: &Crew, sizes: &Sizes) -> Figures {
-    let ring = &memory::zeroed::<Ring>(1)[0];
-    crew.run(|worker| match worker {
-        0 => crew.time(|limit| produce(crew, ring, sizes, limit)),
-        _ => crew.time(|_| consume(crew, ring)),
-    });
-    crew.figures(1)
-}
-
+/// For each of `counts`, allocates that many blocks and frees them all.
 #[inline(never)]
-fn produce(crew: &Crew, ring: &Ring, sizes: &Sizes, limit: Limit) -> u64 {
-    let calls = crew.heap.calls;
-    let (mut sent, mut received) = (ring.sent.0.load(Relaxed), 0);
-    let mut random = Random::new(sent);
-    let mut send = |last: bool| {
-        ring.received.reach((sent + 1).saturating_sub(PARCELS), &mut received);
-        let Parcel(places) = &ring.parcels[sent % PARCELS];
-        if last {
-            places[0].store(ptr::null_mut(), Relaxed);
-        } else {
-            for (index, place) in places.iter().enumerate() {
-                let word = (sent * PARCEL + index) as u64;
-                place.store(calls.allocate(random.size(sizes), word), Relaxed);
-            }
-        }
-        sent += 1;
-        ring.sent.0.store(sent, Release);
-    };
-    let ops = limit.repeat(|| {
-        for _ in 0..BATCH / PARCEL {
-            crew.heap.collect();
-            send(false);
-        }
-        BATCH
-    });
-    send(true);
-    ops
-}
-
-/// Frees what arrives. The producer counts the operations.
-#[inline(never)]
-fn consume(crew: &Crew, ring: &Ring) -> u64 {
-    let calls = crew.heap.calls;
-    let (mut received, mut sent) = (ring.received.0.load(Relaxed), 0);
-    loop {
-        ring.sent.reach(received + 1, &mut sent);
-        let Parcel(places) = &ring.parcels[received % PARCELS];
-        let last = places[0].load(Relaxed).is_null();
-        if !last {
-            let mut damage = 0;
-            for (index, place) in places.iter().enumerate() {
-                let word = (received * PARCEL + index) as u64;
-                // SAFETY: the producer gave up this live block with the parcel.
-                damage |= word ^ unsafe { calls.release(place.load(Relaxed)) };
+fn one_size(crew: &Crew, size: usize, counts: &[usize], reverse: bool) {
+    let total = counts.iter().sum();
+    let blocks: &mut [*mut u64] = memory::zeroed(total);
+    let laps = BATCH.div_ceil(total);
+    crew.time(|limit| {
+        limit.repeat(|| {
+            let (calls, mut damage) = (crew.heap.calls, 0);
+            for &count in counts.iter().cycle().take(laps * counts.len()) {
+                for (index, block) in blocks[..count].iter_mut().enumerate() {
+                    *block = calls.allocate(size, index as u64);
+                }
+                // SAFETY: each block was allocated above and is freed once.
+                let free = |(index, &block)| damage |= index as u64 ^ unsafe { calls.release(block) };
+                let all = blocks[..count].iter().enumerate();
+                if reverse { all.rev().for_each(free) } else { all.for_each(free) }
             }
             crew.heap.verify(damage);
-        }
-        received += 1;
-        ring.received.0.store(received, Release);
-        if last {
-            return 0;
-        }
-    }
+            laps * total
+        })
+    });
 }

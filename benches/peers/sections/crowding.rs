@@ -76,7 +76,7 @@ fn slowest(session: &mut Session) {
         ("slowest-killed", "killed"),
     ];
     let peers =
-        session.among(|peer| peer.is_ours() || matches!(peer, Peer::Mimalloc | Peer::Boost | Peer::Driver));
+        session.among(|peer| peer.is_ours() || matches!(peer, Peer::Mimalloc3 | Peer::Boost | Peer::Driver));
     let caption = "Microseconds per call while 256 MiB go from empty to full and back: 99.99th percentile.";
     let mut percentiles = Table::by_peer(caption, "neighbours", &peers);
     let mut maxima = Table::by_peer("The same: the slowest call.", "neighbours", &peers);

@@ -18,6 +18,14 @@ fn percent(session: &mut Session, peer: Peer, flags: &str) -> Result<f64, String
     series.spread("percent").map(|spread| spread.median).ok_or_else(|| series.cell("percent", 1.0))
 }
 
+/// A heap holds so few of the largest mix that the first refusal is much a matter of luck. So a row
+/// with refills is the mean of several sequences.
+fn mean_percent(session: &mut Session, peer: Peer, flags: &str) -> Result<f64, String> {
+    let seeds = if flags.contains("--refills") { 7 } else { 1 };
+    let each = (0..seeds).map(|seed| percent(session, peer, &format!("{flags} --seed {seed}")));
+    Ok(each.sum::<Result<f64, _>>()? / f64::from(seeds))
+}
+
 fn chosen_sizes(session: &mut Session) {
     const ROWS: [(&str, &str); 11] = [
         ("density-40", "--size 40"),
@@ -34,12 +42,12 @@ fn chosen_sizes(session: &mut Session) {
     ];
     let peers = session.among(|peer| peer.is_ours() || peer == Peer::Boost);
     let caption = "Percent of 512 MiB that holds bytes asked for at the first refusal; in brackets, over \
-        Boost's. The last two mixes are half freed and refilled, 5 and 10 times.";
+        Boost's. The last two mixes are half freed and refilled, 5 and 10 times (mean of 7 seeds).";
     let mut table = Table::by_peer(caption, "sizes in bytes", &peers);
     let options = session.options;
     for (name, flags) in ROWS.into_iter().filter(|(name, _)| options.selects(name)) {
         let flags = format!("{flags} --capacity 512");
-        let all: Vec<_> = peers.iter().map(|&peer| (peer, percent(session, peer, &flags))).collect();
+        let all: Vec<_> = peers.iter().map(|&peer| (peer, mean_percent(session, peer, &flags))).collect();
         let boost = all.iter().find(|(peer, _)| *peer == Peer::Boost).and_then(|(_, held)| held.clone().ok());
         let cells = all.into_iter().map(|(peer, held)| match (held, boost) {
             (Err(failure), _) => failure,

@@ -5,16 +5,16 @@ mod crowding;
 mod density;
 mod properties;
 
-use crate::chart::Bar;
+use crate::chart::Group;
 use crate::session::Session;
 
 const MIB: f64 = (1 << 20) as f64;
 
 /// Publishes the tables that the options select, and returns what the chart shows.
-pub fn run(session: &mut Session) -> Vec<Bar> {
-    let bars = comparison::run(session);
+pub fn run(session: &mut Session) -> Vec<Group> {
+    let groups = comparison::run(session);
     crowding::run(session);
     density::run(session);
     properties::run(session);
-    bars
+    groups
 }

@@ -1,41 +1,46 @@
-//! The sections beyond the main table: traces, scaling, steady state and memory.
+//! The sections beyond the main table: scaling, steady state and memory.
 
 use std::collections::HashSet;
 use std::process::Command;
 
 use super::MIB;
-use super::comparison::ROWS;
+use super::comparison::WORKLOADS;
 use crate::artifacts;
 use crate::crew::WINDOW_MARK;
 use crate::jobs::probes::SHIFTING_LIVE;
 use crate::peer::Peer;
 use crate::session::{Series, Session};
-use crate::table::{BLANK, Table, shown, verdict};
+use crate::table::{BLANK, Table, shown};
 
 pub fn run(session: &mut Session) {
-    type Section = fn(&mut Session);
-    let sections: [(&str, Section); 9] = [
-        ("replay", replay),
+    type Section = fn(&mut Session, Peer);
+    let of_ours: [(&str, Section); 5] = [
         ("scaling", scaling),
-        ("live", live),
         ("failing", failing),
         ("steady", steady),
         ("open", open),
         ("metadata", metadata),
-        ("resident", resident),
-        ("shifting", shifting),
     ];
-    for (name, section) in sections {
-        let beside_peers = matches!(name, "replay" | "resident" | "shifting");
-        if session.options.selects(name) && (beside_peers || session.peers.contains(&Peer::Ours)) {
+    // These tables have room for one fit.
+    if let Some(&ours) = session.among(Peer::is_under_test).first() {
+        for (name, section) in of_ours {
+            if session.options.selects(name) {
+                section(session, ours);
+            }
+        }
+    }
+    for (name, section) in
+        [("growth", growth as fn(&mut Session)), ("resident", resident), ("shifting", shifting)]
+    {
+        if session.options.selects(name) {
             section(session);
         }
     }
 }
 
 /// Interleaves variants of a job on our heap.
-fn variants(session: &mut Session, jobs: impl IntoIterator<Item = String>) -> Vec<Series> {
-    let entries: Vec<_> = jobs.into_iter().map(|job| (Peer::Ours, job)).collect();
+fn variants(session: &mut Session, ours: Peer, jobs: impl IntoIterator<Item = String>) -> Vec<Series> {
+    let entries: Vec<_> = jobs.into_iter().map(|job| (ours, job)).collect();
     session.interleave(&entries)
 }
 
@@ -43,37 +48,7 @@ fn whole(value: f64) -> String {
     format!("{value:.0}")
 }
 
-fn replay(session: &mut Session) {
-    for (program, package) in [("cc1", "gcc"), ("python3", "python3 and gcc")] {
-        if let Err(error) = artifacts::trace(program) {
-            session.say(&format!("Skipping the trace of {program}: install {package} ({error}).\n"));
-            continue;
-        }
-        let lineup = session.compare(&session.peers.clone(), program);
-        let Some((_, sample)) = lineup.0.iter().find(|(_, series)| series.spread("live").is_some()) else {
-            session.say(&format!("No allocator could replay the trace of {program}.\n"));
-            continue;
-        };
-        let caption = format!(
-            "Trace of {program}: {} blocks, at most {} MiB live.",
-            sample.cell_with("blocks", whole),
-            sample.cell("live", MIB),
-        );
-        let heads = ["allocator", "ns per block", "over mimalloc", "peak resident MiB", "peak file MiB"];
-        let mut table = Table::new(&caption, heads);
-        for (peer, series) in &lineup.0 {
-            let ratio = shown(lineup.ratio(*peer, Peer::Mimalloc));
-            let memory = |figure| match series.spread(figure) {
-                Some(_) if *peer != Peer::Driver => series.cell(figure, MIB),
-                _ => BLANK.into(),
-            };
-            table.row(peer.name(), [series.cell("ns", 1.0), ratio, memory("resident"), memory("backing")]);
-        }
-        session.publish(&table);
-    }
-}
-
-fn scaling(session: &mut Session) {
+fn scaling(session: &mut Session, ours: Peer) {
     const STATES: [(&str, &str); 4] = [
         ("empty 1 GiB", ""),
         ("empty 1 TiB", " --capacity 1048576"),
@@ -82,31 +57,34 @@ fn scaling(session: &mut Session) {
     ];
     let mut table = Table::new(
         "Cost with one worker as the heap grows or fills.",
-        ["workload, heap", "ns", "over empty 1 GiB", "target"],
+        ["workload, heap", "ns", "over empty 1 GiB"],
     );
     // Scattered holes cannot be relied on to hold the large workload's biggest blocks.
     for (job, states) in [("churn", &STATES[..]), ("burst", &STATES[..]), ("large", &STATES[..3])] {
-        let all = variants(session, states.iter().map(|(_, flags)| format!("{job}{flags}")));
+        let all = variants(session, ours, states.iter().map(|(_, flags)| format!("{job}{flags}")));
         for ((state, flags), series) in states.iter().zip(&all) {
             let ratio = series.over(&all[0]).filter(|_| !flags.is_empty());
-            let cells = [series.cell("ns", 1.0), shown(ratio), verdict("1.5", ratio, |ratio| ratio <= 1.5)];
+            let cells = [series.cell("ns", 1.0), shown(ratio)];
             table.row(&format!("{job}, {state}"), cells);
         }
     }
     session.publish(&table);
 }
 
-fn live(session: &mut Session) {
+fn growth(session: &mut Session) {
     const COUNTS: [u32; 3] = [5_000, 50_000, 500_000];
     let mut table = Table::new(
-        "Allocating and freeing ten times the blocks (burst, one worker). Cache misses are included.",
-        ["live blocks", "ns per block", "total time over the row above"],
+        "Ten times the live blocks (burst, one worker): ns per block, and how the total time grows.",
+        ["allocator", "5,000", "50,000", "500,000", "5,000 to 50,000", "50,000 to 500,000"],
     );
-    let all = variants(session, COUNTS.map(|count| format!("burst --live {count}")));
-    for (index, series) in all.iter().enumerate() {
-        let ratio = index.checked_sub(1).and_then(|above| series.over(&all[above]));
-        let total = shown(ratio.map(|ratio| ratio.times(10.0)));
-        table.row(&COUNTS[index].to_string(), [series.cell("ns", 1.0), total]);
+    let peers = session.among(|peer| peer.is_ours() || peer.is_private());
+    let jobs = |&peer: &Peer| COUNTS.map(|count| (peer, format!("burst --live {count}")));
+    let all = session.interleave(&peers.iter().flat_map(jobs).collect::<Vec<_>>());
+    for (peer, series) in peers.iter().zip(all.chunks(COUNTS.len())) {
+        let times = series.iter().map(|series| series.cell("ns", 1.0));
+        let steps =
+            series.windows(2).map(|pair| shown(pair[1].over(&pair[0]).map(|ratio| ratio.times(10.0))));
+        table.row(peer.name(), times.chain(steps));
     }
     session.publish(&table);
 }
@@ -114,22 +92,24 @@ fn live(session: &mut Session) {
 /// Publishes figures of `job` for several capacities in MiB. A column is a head, figure and unit.
 fn by_capacity(
     session: &mut Session,
+    ours: Peer,
     caption: &str,
     job: &str,
     capacities: &[(&str, u32)],
     columns: &[(&str, &str, f64)],
 ) {
     let mut table = Table::new(caption, ["heap"].into_iter().chain(columns.iter().map(|column| column.0)));
-    let all = variants(session, capacities.iter().map(|(_, mib)| format!("{job} --capacity {mib}")));
+    let all = variants(session, ours, capacities.iter().map(|(_, mib)| format!("{job} --capacity {mib}")));
     for ((name, _), series) in capacities.iter().zip(all) {
         table.row(name, columns.iter().map(|&(_, figure, unit)| series.cell(figure, unit)));
     }
     session.publish(&table);
 }
 
-fn failing(session: &mut Session) {
+fn failing(session: &mut Session, ours: Peer) {
     by_capacity(
         session,
+        ours,
         "Nanoseconds per failing request on a heap full of 256 B blocks. Holes: every other one is free.",
         "failing",
         &[("64 MiB", 64), ("1 GiB", 1024)],
@@ -143,9 +123,10 @@ fn failing(session: &mut Session) {
     );
 }
 
-fn open(session: &mut Session) {
+fn open(session: &mut Session, ours: Peer) {
     by_capacity(
         session,
+        ours,
         "Microseconds to create a heap, to allocate its first block and to open it again.",
         "open",
         &[("1 MiB", 1), ("1 GiB", 1 << 10), ("1 TiB", 1 << 20)],
@@ -179,7 +160,7 @@ fn calls_in_windows(log: &str, ignored: Option<&str>) -> Option<usize> {
     calls
 }
 
-fn steady(session: &mut Session) {
+fn steady(session: &mut Session, ours: Peer) {
     let log = artifacts::scratch("strace.log");
     let strace = ["strace", "-f", "-o", &log.to_string_lossy()];
     let traced = artifacts::output(Command::new(strace[0]).args(&strace[1..]).arg("true"));
@@ -190,28 +171,28 @@ fn steady(session: &mut Session) {
         "System calls and page faults of all workers in 0.6 s, after a warm-up of 0.3 s.",
         ["workload", "operations", "system calls", "page faults"],
     );
-    for row in ROWS.iter().filter(|row| !row.job.starts_with("tail")) {
+    // `tail` repeats `churn`, and `server` starts threads, which takes calls of its own.
+    for (name, job) in WORKLOADS.into_iter().filter(|(name, _)| !matches!(*name, "tail-8" | "server-2")) {
         let wrapper = if traced.is_ok() { &strace[..] } else { &[] };
-        let series = session.once(wrapper, Peer::Ours, &format!("{} --ms 600", row.job));
+        let series = session.once(wrapper, ours, &format!("{job} --ms 600"));
         // The ring yields while it waits; that is the driver's call.
-        let ignored = (row.job == "handoff").then_some("sched_yield");
+        let ignored = matches!(job, "handoff" | "batches").then_some("sched_yield");
         let calls = std::fs::read_to_string(&log).ok().and_then(|log| calls_in_windows(&log, ignored));
         let _ = std::fs::remove_file(&log);
         let calls = calls.map_or(BLANK.into(), |calls| calls.to_string());
-        table.row(row.name, [series.cell_with("ops", whole), calls, series.cell_with("faults", whole)]);
+        table.row(name, [series.cell_with("ops", whole), calls, series.cell_with("faults", whole)]);
     }
     session.publish(&table);
 }
 
-fn metadata(session: &mut Session) {
+fn metadata(session: &mut Session, ours: Peer) {
     let mut table = Table::new(
         "Memory of the file beyond 256 MiB of live blocks, in percent of those.",
-        ["block", "overhead", "target"],
+        ["block", "overhead"],
     );
-    for (size, target) in [(16, 8.0), (64, 2.0), (1024, 2.0), (65536, 2.0)] {
-        let series = session.once(&[], Peer::Ours, &format!("metadata --size {size}"));
-        let met = verdict(&whole(target), series.spread("percent"), |percent| percent < target);
-        table.row(&format!("{size} B"), [series.cell("percent", 1.0), met]);
+    for size in [16, 64, 1024, 65536] {
+        let series = session.once(&[], ours, &format!("metadata --size {size}"));
+        table.row(&format!("{size} B"), [series.cell("percent", 1.0)]);
     }
     session.publish(&table);
 }
