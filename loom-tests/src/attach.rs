@@ -31,7 +31,6 @@ impl Newcomer {
     fn process(&self) -> Result<Process, Error> {
         let (membership, core) = (self.membership(), &*self.client.core);
         let process = membership.process(core).map_or_else(|| membership.join(core), Ok)?;
-        assert!(membership.accepts_fences(), "a thread would do without a cache");
         assert!(core.processes().identity(process).is_some(), "the record is vacant");
         Ok(process)
     }

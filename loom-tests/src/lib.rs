@@ -31,5 +31,5 @@ mod queue;
 mod roots;
 mod spans;
 mod stacks;
-mod thread_table;
+mod thread_slots;
 mod tree;

@@ -90,11 +90,6 @@ fn thread() -> usize {
     THREAD.with(|thread| thread.get())
 }
 
-/// As `thread`, or `None` outside a race.
-pub fn racer() -> Option<usize> {
-    is_racing().then(thread)
-}
-
 /// Runs `scenario` under every schedule with at most `preemptions` preemptions and one load that
 /// misses the latest write, with each thread starting in turn. `LOOM_MAX_PREEMPTIONS` overrides the
 /// first bound and lifts the second.

@@ -2,30 +2,6 @@
 
 pub use crate::rig::platform::{LivenessLock, Mock as Segment};
 
-#[path = "../../src/segment/thread_table.rs"]
-#[allow(dead_code)]
-pub mod thread_table;
-
-pub mod threads {
-    use std::cell::RefCell;
-    use std::collections::BTreeMap;
-
-    use crate::machine::racer;
-
-    thread_local! {
-        static KEYS: RefCell<BTreeMap<Option<usize>, u64>> = const { RefCell::new(BTreeMap::new()) };
-    }
-
-    /// Gives the calling thread a thread pointer.
-    pub fn set_thread_key(key: u64) {
-        KEYS.with_borrow_mut(|keys| keys.insert(racer(), key));
-    }
-
-    pub fn thread_key() -> u64 {
-        KEYS.with_borrow(|keys| keys[&racer()])
-    }
-}
-
 /// The kernel's barriers are left out, so a wake orders only the threads that it wakes.
 pub mod futex {
     use std::time::Duration;

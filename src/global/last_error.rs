@@ -1,34 +1,18 @@
 //! Each thread's last error, recorded in a way that is safe in a signal handler.
+//!
+//! It lies in the thread's slot, which a thread takes at its first failure. Recording makes no system call.
 
-use std::cell::Cell;
 use std::ffi::{CStr, c_char};
+use std::fmt;
 use std::path::Path;
-use std::sync::atomic::Ordering::Relaxed;
 
-use crate::segment::{ThreadTable, set_errno};
+use crate::segment::{Message, set_errno, this_thread};
 use crate::{Error, OpenError};
 
-/// Per thread, the address of its message.
-static MESSAGES: ThreadTable = ThreadTable::new();
-/// Per thread, its kernel id when it failed: a new thread may inherit a finished one's entries.
-static AUTHORS: ThreadTable = ThreadTable::new();
-
-const TEXT_BYTES: usize = 1024;
-
-thread_local! {
-    /// The text of a message that is not a constant. It has no destructor, so it outlasts them all.
-    static TEXT: Cell<[u8; TEXT_BYTES]> = const { Cell::new([0; TEXT_BYTES]) };
-}
-
-fn thread_id() -> u64 {
-    rustix::thread::gettid().as_raw_pid() as u64
-}
-
-fn record(errno: i32, message: *const c_char) {
-    if let (Some(entry), Some(author)) = (MESSAGES.entry(), AUTHORS.entry()) {
-        // Relaxed: only this thread reads them.
-        entry.value.store(message.expose_provenance() as u64, Relaxed);
-        author.value.store(thread_id(), Relaxed);
+/// Sets `errno`, and passes this thread's message and id to `write`.
+fn record(errno: i32, write: impl FnOnce(&Message, u32)) {
+    if let Some(slot) = this_thread::claim_slot() {
+        write(this_thread::message(slot), this_thread::id());
     }
     set_errno(errno);
 }
@@ -37,7 +21,14 @@ fn record(errno: i32, message: *const c_char) {
 /// offer a heap to C, and is safe in a signal handler.
 #[cold]
 pub fn report_error(error: Error) {
-    record(error.errno(), error.message().as_ptr());
+    record(error.errno(), |message, thread| message.set(thread, error.message()));
+}
+
+/// As [`report_error`], with any `errno` and a text that is cut off after [`Message::MAX_LEN`] bytes.
+/// It is safe in a signal handler if the arguments are numbers and strings.
+#[cold]
+pub(crate) fn report_formatted(errno: i32, text: fmt::Arguments<'_>) {
+    record(errno, |message, thread| message.format(thread, text));
 }
 
 /// As [`report_error`], for a failure to open `path`. It is not safe in a signal handler.
@@ -50,40 +41,28 @@ pub fn report_open_error(error: &OpenError, path: Option<&Path>) {
     report_error_text(error.errno(), &text);
 }
 
-/// As [`report_error`], with any `errno` and text. It is not safe in a signal handler.
+/// As [`report_error`], with any `errno` and text. A text of over 255 bytes is shortened in the middle.
 #[cold]
 pub fn report_error_text(errno: i32, text: &str) {
     const GAP: &str = "...";
-    let mut bytes = [0; TEXT_BYTES];
-    // A long path gives way in the middle, so that the cause after it stays.
-    let half = (TEXT_BYTES - 1 - GAP.len()) / 2;
-    let parts = match text.len() < TEXT_BYTES {
-        true => [text, "", ""],
-        false => {
-            let boundary = |at: &usize| text.is_char_boundary(*at);
-            let head = (0..=half).rev().find(boundary).unwrap_or(0);
-            let tail = (text.len() - half..).find(boundary).unwrap_or(text.len());
-            [&text[..head], GAP, &text[tail..]]
-        }
-    };
-    let source = parts.into_iter().flat_map(str::bytes).filter(|&byte| byte != 0);
-    bytes.iter_mut().zip(source).for_each(|(to, from)| *to = from);
-    TEXT.with(|cell| {
-        cell.set(bytes);
-        record(errno, cell.as_ptr().cast());
-    });
+    // It is a long path that gives way, so that the cause after it stays.
+    const HEAD: usize = Message::MAX_LEN / 4;
+    const TAIL: usize = Message::MAX_LEN - HEAD - GAP.len();
+    if text.len() <= Message::MAX_LEN {
+        return report_formatted(errno, format_args!("{text}"));
+    }
+    let boundary = |at: &usize| text.is_char_boundary(*at);
+    let head = (0..=HEAD).rfind(boundary).unwrap_or(0);
+    let tail = (text.len() - TAIL..).find(boundary).unwrap_or(text.len());
+    report_formatted(errno, format_args!("{}{GAP}{}", &text[..head], &text[tail..]));
 }
 
 /// The message of this thread's last failure, or an empty one, as C sees it. It is valid until the
 /// thread's next failure or its end.
 pub fn last_error_ptr() -> *const c_char {
-    match (MESSAGES.entry(), AUTHORS.entry()) {
-        // Relaxed: only this thread writes them.
-        (Some(entry), Some(author)) if author.value.load(Relaxed) == thread_id() => {
-            std::ptr::with_exposed_provenance(entry.value.load(Relaxed) as usize)
-        }
-        _ => c"".as_ptr(),
-    }
+    this_thread::slot()
+        .and_then(|slot| this_thread::message(slot).get(this_thread::id()))
+        .unwrap_or(c"".as_ptr())
 }
 
 /// The cause of this thread's last failed `shm_*` or `ptr_*` call, in words, or an empty string.
@@ -94,6 +73,6 @@ pub fn last_error_ptr() -> *const c_char {
 /// assert!(shm_alloc::shm_last_error().contains("shm_init"));
 /// ```
 pub fn shm_last_error() -> String {
-    // SAFETY: it points to a constant or to this thread's `TEXT`, and both end with a zero.
+    // SAFETY: it points to a constant or to this thread's buffer, and both end with a zero.
     unsafe { CStr::from_ptr(last_error_ptr()) }.to_string_lossy().into_owned()
 }

@@ -3,31 +3,48 @@
 pub mod classic;
 mod last_error;
 
-use std::ptr::{NonNull, null_mut};
+use std::cell::UnsafeCell;
+use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicPtr, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32};
 use std::time::Duration;
 
 pub use last_error::{last_error_ptr, report_error, report_error_text, report_open_error, shm_last_error};
 
 use crate::heap::FastPath;
-use crate::segment::{ThreadTable, sleep};
+use crate::segment::{SlotValues, sleep};
 use crate::{Heap, OpenError};
 
-/// From `Box::into_raw`, or null. Stores are Release and loads Acquire, to publish the heap.
-static HEAP: AtomicPtr<Heap> = AtomicPtr::new(null_mut());
+/// Room for the process-wide heap. At a fixed address, it costs the fast paths no load to find.
+struct Storage(UnsafeCell<MaybeUninit<Heap>>);
 
-static NO_THREADS: ThreadTable = ThreadTable::new();
+// SAFETY: a heap is `Sync`, and only `install` and `uninstall` write here, while nobody reads.
+unsafe impl Sync for Storage {}
 
-/// The thread table of `HEAP`, or an empty one. Never null, which spares the fast paths a test.
-/// It is set after `HEAP` and reset before it, with the same orderings.
-static THREADS: AtomicPtr<ThreadTable> = AtomicPtr::new((&raw const NO_THREADS).cast_mut());
+static HEAP: Storage = Storage(UnsafeCell::new(MaybeUninit::uninit()));
+
+/// Whether `HEAP` holds a heap. The Release in `install` publishes it to the Acquire in `Heap::global`.
+static IS_OPEN: AtomicBool = AtomicBool::new(false);
+
+static NO_CACHES: SlotValues = SlotValues::new();
+
+/// The thread caches of `HEAP`, or none. Never null, which spares the fast paths a test. The Release
+/// in `install` publishes the heap to the Acquire in `fast_path`.
+static CACHES: AtomicPtr<SlotValues> = AtomicPtr::new((&raw const NO_CACHES).cast_mut());
+
+/// # Safety
+/// The heap has been installed. It lives until `shm_deinit`, whose caller vouches that it is not in use.
+#[inline(always)]
+unsafe fn installed() -> &'static Heap {
+    // SAFETY: by this function's contract.
+    unsafe { (*HEAP.0.get()).assume_init_ref() }
+}
 
 /// The process-wide heap, if the calling thread has a cache in it.
 #[inline(always)]
 fn fast_path() -> Option<FastPath<'static>> {
-    // SAFETY: both live as in `install`, and a table with entries is that of `HEAP`.
-    unsafe { FastPath::find(&*THREADS.load(Acquire), || Heap::global().unwrap_unchecked()) }
+    // SAFETY: `CACHES` has values only while it points into the installed heap.
+    unsafe { FastPath::find(&*CACHES.load(Acquire), || installed()) }
 }
 
 /// Runs `work` while no other thread is opening or closing the process-wide heap.
@@ -47,11 +64,10 @@ fn exclusively<T>(work: impl FnOnce() -> T) -> T {
 
 /// The caller is in `exclusively`, and has found no heap.
 fn install(heap: Heap) -> &'static Heap {
-    let heap = Box::into_raw(Box::new(heap));
-    HEAP.store(heap, Release);
-    // SAFETY: the box lives until `shm_deinit`, whose caller vouches that it is no longer in use.
-    let heap = unsafe { &*heap };
-    THREADS.store(std::ptr::from_ref(heap.threads()).cast_mut(), Release);
+    // SAFETY: nobody reads `HEAP` while no heap is open, and the caller keeps other writers out.
+    let heap = &*unsafe { &mut *HEAP.0.get() }.write(heap);
+    IS_OPEN.store(true, Release);
+    CACHES.store(std::ptr::from_ref(heap.thread_caches()).cast_mut(), Release);
     heap
 }
 
@@ -60,10 +76,11 @@ fn install(heap: Heap) -> &'static Heap {
 /// # Safety
 /// Nobody uses the process-wide heap during or after this call.
 unsafe fn uninstall() {
-    THREADS.store((&raw const NO_THREADS).cast_mut(), Release);
-    if let Some(heap) = NonNull::new(HEAP.swap(null_mut(), Acquire)) {
-        // SAFETY: `install` boxed it, and the caller vouches that nobody uses it.
-        drop(unsafe { Box::from_raw(heap.as_ptr()) });
+    // Relaxed, both: the lock orders them against `install`, and nobody else is using the heap.
+    CACHES.store((&raw const NO_CACHES).cast_mut(), Relaxed);
+    if IS_OPEN.swap(false, Relaxed) {
+        // SAFETY: `install` wrote it, and the caller vouches that nobody uses it.
+        unsafe { (*HEAP.0.get()).assume_init_drop() };
     }
 }
 
@@ -71,8 +88,8 @@ impl Heap {
     /// The process-wide heap that the `shm_*` functions use, if it is open.
     #[inline(always)]
     pub fn global() -> Option<&'static Heap> {
-        // SAFETY: as in `install`.
-        unsafe { HEAP.load(Acquire).as_ref() }
+        // SAFETY: the flag says so.
+        IS_OPEN.load(Acquire).then(|| unsafe { installed() })
     }
 
     /// Makes this the process-wide heap: `shm_init` with any [`Options`](crate::Options) and no

@@ -2,25 +2,26 @@
 //!
 //! A forked child finds all of it wiped, and joins on its first call, which may be in a signal
 //! handler. So joining takes no lock and no private memory.
-
-use std::sync::atomic::Ordering::Relaxed;
+//!
+//! A thread finds its cache through its slot, a number that it has in every heap of the process.
+//! It starts with neither, and works on the shared tiers until `Warmup` says that it has made enough
+//! calls. A cache stays with the process until that leaves. A finished thread's cache passes to the
+//! next thread that needs one, so a process has no more caches than it has had threads at one time.
 
 use super::Heap;
 use super::join::{Membership, PROBES_PER_JOIN};
+use super::warmup::Warmup;
 use crate::Offset;
 use crate::core::{Caller, Error, Process, ThreadCache};
-use crate::segment::{ThreadTable, Zeroable};
+use crate::segment::{SlotValues, Zeroable, register_for_fences, this_thread};
 use crate::sync::Place;
-
-/// A thread without a cache counts its calls in its entry, and tries again after this many. Every
-/// cache's address is larger.
-const CALLS_PER_TRY: u64 = 4096;
 
 #[repr(C)]
 pub struct Attachment {
-    /// Each thread's cache.
-    threads: ThreadTable,
     membership: Membership,
+    warmup: Warmup,
+    /// For each slot, the address of a cache.
+    caches: SlotValues,
 }
 
 // SAFETY: every field is made of atomic integers, for which zero is valid.
@@ -34,14 +35,14 @@ pub struct FastPath<'a> {
 }
 
 impl<'a> FastPath<'a> {
-    /// The calling thread's cache, if it can be found in a few instructions.
+    /// The calling thread's cache, if it has one.
     ///
     /// # Safety
-    /// `threads` is empty, or is the table of the heap that `heap` returns.
+    /// `caches` is empty, or belongs to the heap that `heap` returns.
     #[inline(always)]
-    pub unsafe fn find(threads: &ThreadTable, heap: impl FnOnce() -> &'a Heap) -> Option<Self> {
-        let bits = threads.quick()?;
-        // SAFETY: `Heap::find_cache` publishes only entries that hold the thread's cache in that heap.
+    pub unsafe fn find(caches: &SlotValues, heap: impl FnOnce() -> &'a Heap) -> Option<Self> {
+        let bits = caches.get(this_thread::slot()?)?;
+        // SAFETY: `Heap::find_cache` stores only caches of that heap, and the slot is this thread's.
         let cache = unsafe { ThreadCache::from_place(Place::from_bits(bits)) };
         Some(Self { heap: heap(), cache })
     }
@@ -61,17 +62,17 @@ impl<'a> FastPath<'a> {
 
 impl Heap {
     #[inline(always)]
-    pub(crate) fn threads(&self) -> &ThreadTable {
-        &self.attachment.threads
+    pub(crate) fn thread_caches(&self) -> &SlotValues {
+        &self.attachment.caches
     }
 
     #[inline(always)]
     pub(super) fn fast_path(&self) -> Option<FastPath<'_>> {
-        // SAFETY: the table is this heap's.
-        unsafe { FastPath::find(self.threads(), || self) }
+        // SAFETY: the caches are this heap's.
+        unsafe { FastPath::find(self.thread_caches(), || self) }
     }
 
-    /// The calling process and thread, joined and given a cache if need be.
+    /// The calling process and thread, joined if need be. The call counts towards getting a cache.
     #[inline]
     pub(crate) fn caller(&self) -> Result<Caller, Error> {
         let process = self.process()?;
@@ -97,29 +98,32 @@ impl Heap {
         if !self.writable {
             return Err(Error::ReadOnly);
         }
+        register_for_fences();
         self.attachment.membership.join(&self.core)
     }
 
+    /// Counts a call of a thread that has no cache, and gets it one when that is due.
     #[cold]
     fn find_cache(&self, process: Process) -> Option<ThreadCache> {
-        let entry = self.attachment.threads.entry()?;
-        let value = entry.value.load(Relaxed);
-        if value >= CALLS_PER_TRY {
-            // SAFETY: only the code below stores a value this large.
-            return Some(unsafe { ThreadCache::from_place(Place::from_bits(value)) });
-        }
-        // Fails only if a signal handler has been here since, and has done the rest.
-        entry.value.compare_exchange(value, (value + 1) % CALLS_PER_TRY, Relaxed, Relaxed).ok()?;
-        if value != 0 || !self.attachment.membership.accepts_fences() {
+        let (Attachment { warmup, caches, .. }, thread) = (&*self.attachment, this_thread::id());
+        if !warmup.count_call(thread) {
             return None;
         }
-        let cache = self.core.acquire_cache(process).or_else(|| {
+        let acquire = || self.acquire_cache(process).map(|cache| cache.place().to_bits());
+        let bits =
+            this_thread::claim_slot().and_then(|slot| caches.get_or_fill(&this_thread::TABLE, slot, acquire));
+        if bits.is_none() {
+            warmup.back_off(thread);
+        }
+        // SAFETY: each value comes from `acquire`, and this one is now in this thread's slot alone.
+        bits.map(|bits| unsafe { ThreadCache::from_place(Place::from_bits(bits)) })
+    }
+
+    fn acquire_cache(&self, process: Process) -> Option<ThreadCache> {
+        self.core.acquire_cache(process).or_else(|| {
             self.core.reaper().reap_some(process, 4 * PROBES_PER_JOIN);
             self.core.acquire_cache(process)
-        })?;
-        entry.value.store(cache.place().to_bits(), Relaxed);
-        entry.publish();
-        Some(cache)
+        })
     }
 }
 

@@ -6,8 +6,8 @@
 
 use crate::core::{Core, Error, Process};
 use crate::segment::{LivenessLock, Segment};
+use crate::sync::AtomicU32;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicU8, AtomicU32};
 
 /// Dead processes that each newcomer looks for. More than one, so that the dead never pile up.
 pub const PROBES_PER_JOIN: u32 = 4;
@@ -17,8 +17,6 @@ pub const PROBES_PER_JOIN: u32 = 4;
 pub struct Membership {
     /// The id of this process's record, or 0.
     process: AtomicU32,
-    /// Whether other threads' heavy fences reach this process. Relaxed: `process` publishes it.
-    fenced: AtomicU8,
     liveness_lock: LivenessLock,
 }
 
@@ -30,18 +28,12 @@ impl Membership {
         core.processes().process(self.process.load(Acquire).into())
     }
 
-    /// Whether the threads of this process, which has joined, may have caches.
-    pub fn accepts_fences(&self) -> bool {
-        self.fenced.load(Relaxed) != 0
-    }
-
     /// Takes a record, or returns the one that another thread has taken meanwhile.
     pub fn join(&self, core: &Core<Segment>) -> Result<Process, Error> {
         let (segment, liveness_lock) = (core.platform(), LivenessLock::default());
         let identity = liveness_lock.hold(segment, core.processes().fresh_token());
         let process = core.reaper().join(identity).inspect_err(|_| liveness_lock.cut(segment))?;
-        self.fenced.store(Segment::accept_fences().into(), Relaxed);
-        // Release: passes the record and `fenced` to the load in `process`, which a loser makes too.
+        // Release: passes the record to the load in `process`, which a loser makes too.
         if self.process.compare_exchange(0, process.id().into(), Release, Relaxed).is_err() {
             core.reaper().leave(process);
             liveness_lock.cut(segment);

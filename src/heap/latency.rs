@@ -4,7 +4,7 @@ use super::{Heap, Options};
 use crate::Error;
 use crate::core::{Platform, Wait};
 use crate::error::OpenError;
-use crate::segment::{huge, machine_memory};
+use crate::segment::{huge, machine_memory, this_thread};
 
 impl Heap {
     pub(super) fn apply_latency_options(&self, options: &Options) -> Result<(), OpenError> {
@@ -21,6 +21,8 @@ impl Heap {
             huge::request(mapping, data.clone())?;
         }
         self.reserve_for_good()?;
+        self.attachment.prefault();
+        this_thread::prefault_table();
         for range in self.core.backing().everything() {
             mapping.prefault(range.clone()).map_err(OpenError::system("prefault the heap"))?;
             if options.lock {

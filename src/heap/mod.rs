@@ -9,6 +9,7 @@ mod open;
 mod options;
 mod startup;
 mod tables;
+mod warmup;
 
 use std::fmt;
 use std::os::fd::BorrowedFd;

@@ -11,7 +11,9 @@ use rustix::io::Errno;
 use super::{Creation, Heap, Options};
 use crate::core::{Core, Geometry, Layout, MAX_CAPACITY, Placement};
 use crate::error::OpenError;
-use crate::segment::{Address, Backing, ForkWiped, Found, HeapFile, Mapping, Segment, page_size, sleep};
+use crate::segment::{
+    Address, Backing, ForkWiped, Found, HeapFile, Mapping, Segment, page_size, sleep, this_thread,
+};
 use crate::shape::{MIN_CAPACITY, UNIT_ORDER};
 use crate::sync::Region;
 
@@ -226,6 +228,7 @@ impl Options {
         segment: Segment,
         Arrival { layout, sealed, created }: Arrival,
     ) -> Result<Heap, OpenError> {
+        this_thread::prepare();
         let start = segment.mapping.start();
         let heap = Heap {
             // SAFETY: the data starts inside the mapping.

@@ -21,6 +21,20 @@ pub fn page_size() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
+/// Takes the fault of writing to each page of a range, whoever else is writing there.
+///
+/// # Safety
+/// The range is writable, and consists of whole aligned words.
+pub unsafe fn touch_pages(start: *mut u8, len: usize) {
+    // The last word is for a range that does not start at a page.
+    for at in (0..len).step_by(page_size()).chain(len.checked_sub(8)) {
+        // SAFETY: an aligned word in the range.
+        let word = unsafe { AtomicU64::from_ptr(start.add(at).cast()) };
+        // Relaxed: exchanging it for itself is a write that changes nothing.
+        let _ = word.fetch_update(Relaxed, Relaxed, |value| Some(std::hint::black_box(value)));
+    }
+}
+
 /// Where a mapping goes.
 #[derive(Clone, Copy, Debug)]
 pub enum Address {
@@ -180,12 +194,8 @@ impl Mapping {
     pub fn prefault(&self, range: Range<u64>) -> Result<()> {
         let (start, len) = self.pages(range.clone());
         match self.populate(range) {
-            Err(Errno::INVAL) => (0..len).step_by(self.page as usize).for_each(|at| {
-                // SAFETY: an aligned word inside the mapping. Exchanging it for itself is a write
-                // that changes nothing, whoever else is writing.
-                let word = unsafe { AtomicU64::from_ptr(start.byte_add(at).cast()) };
-                let _ = word.fetch_update(Relaxed, Relaxed, |value| Some(std::hint::black_box(value)));
-            }),
+            // SAFETY: whole pages of the mapping.
+            Err(Errno::INVAL) => unsafe { touch_pages(start.cast(), len) },
             result => return result,
         }
         Ok(())

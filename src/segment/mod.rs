@@ -3,15 +3,19 @@
 //!
 //! What the core calls through [`Platform`] is async-signal-safe and leaves `errno` alone.
 
+mod errno;
+mod fence;
 mod file;
+mod fork_wiped;
 pub mod futex;
 pub mod huge;
 mod liveness;
 mod locks;
 mod mapping;
+mod message;
 mod signature;
-mod thread_table;
-mod threads;
+pub mod this_thread;
+mod thread_slots;
 
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
@@ -21,14 +25,17 @@ use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use rustix::mm::Advice;
-use rustix::thread::{MembarrierCommand, Timespec, membarrier_query, nanosleep};
+use rustix::thread::{Timespec, nanosleep};
 
+pub use errno::{keeping_errno, set_errno};
+pub use fence::register_if_free as register_for_fences;
 pub use file::HeapFile;
+pub use fork_wiped::{ForkWiped, Zeroable};
 pub use liveness::LivenessLock;
 pub use mapping::{Address, Mapping, page_size};
+pub use message::Message;
 pub use signature::Found;
-pub use thread_table::ThreadTable;
-pub use threads::{ForkWiped, Zeroable};
+pub use thread_slots::SlotValues;
 
 use crate::core::{Error, Identity, Platform, Reach};
 
@@ -68,13 +75,6 @@ impl Segment {
     /// Promises that everything is reserved and that nobody will release any of it.
     pub fn pin(&self) {
         self.pinned.store(true, Relaxed);
-    }
-
-    /// Makes this process subject to others' heavy fences. Without that its threads get no caches.
-    pub fn accept_fences() -> bool {
-        membarrier(MembarrierCommand::RegisterPrivateExpedited).is_ok()
-            && (keeping_errno(membarrier_query).contains_command(MembarrierCommand::Global)
-                || membarrier(MembarrierCommand::RegisterGlobalExpedited).is_ok())
     }
 }
 
@@ -142,20 +142,8 @@ impl Platform for Segment {
     }
 
     fn heavy_fence(&self, reach: Reach) -> bool {
-        if reach == Reach::Process {
-            return membarrier(MembarrierCommand::PrivateExpedited).is_ok();
-        }
-        // The expedited global form alone is not enough. It trusts a flag per processor that can
-        // go stale, and then skips a processor on which a registered thread is running.
-        match membarrier(MembarrierCommand::Global) {
-            // A kernel with tickless processors has only that form. For a processor that it skips,
-            // the sleep is thousands of times what a store takes to become visible.
-            Err(Errno::INVAL) => {
-                sleep(Duration::from_millis(10));
-                membarrier(MembarrierCommand::GlobalExpedited).is_ok()
-            }
-            result => result.is_ok(),
-        }
+        fence::heavy_fence(reach);
+        true
     }
 
     fn is_alive(&self, identity: Identity) -> bool {
@@ -170,10 +158,6 @@ impl Platform for Segment {
         }
         attempt <= ATTEMPTS
     }
-}
-
-fn membarrier(command: MembarrierCommand) -> Result<(), Errno> {
-    keeping_errno(|| rustix::thread::membarrier(command))
 }
 
 /// The machine's memory and swap, in bytes, or `None` if a sandbox refuses the question. rustix
@@ -193,19 +177,4 @@ pub fn sleep(duration: Duration) {
         let left = Timespec { tv_sec: left.as_secs() as i64, tv_nsec: left.subsec_nanos().into() };
         let _ = keeping_errno(|| nanosleep(&left));
     }
-}
-
-/// Runs code that calls into libc, and puts `errno` back. rustix does so too on some processors, and
-/// in any program that turns on its `use-libc` feature.
-pub fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: libc gives each thread its own valid `errno`.
-    let saved = unsafe { *libc::__errno_location() };
-    let result = work();
-    set_errno(saved);
-    result
-}
-
-pub fn set_errno(code: i32) {
-    // SAFETY: libc gives each thread its own valid `errno`.
-    unsafe { *libc::__errno_location() = code }
 }

@@ -18,4 +18,5 @@ mod placement;
 mod processes;
 mod settings;
 mod signals;
+mod threads;
 mod trim;

@@ -48,6 +48,8 @@ fn write_heap(path: &Path) {
             queue.send(ShmBox::from_str(&heap, text).unwrap()).unwrap();
         }
         drop(queue.recv().unwrap());
+        // Enough calls for the thread to get a cache.
+        (0..32).for_each(|_| drop(ShmBox::from_str(&heap, "cached").unwrap()));
         heap.allocate_owned(64).unwrap();
         std::mem::forget(heap);
     });

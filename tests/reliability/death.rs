@@ -15,6 +15,8 @@ use crate::workload::{Ticket, Worker, drain};
 /// A process whose cache holds blocks of every size that a cache takes.
 fn hoarder(heap: &Heap) -> Child {
     let hoard = || {
+        // A thread's first calls do without a cache.
+        (0..32).for_each(|_| free(heap, heap.allocate(16).unwrap()));
         for order in 4..=19 {
             let blocks: Vec<Offset> = (0..8).map(|_| heap.allocate(1 << order).unwrap()).collect();
             blocks.into_iter().for_each(|block| free(heap, block));

@@ -7,6 +7,7 @@ mod creation;
 mod damage;
 mod death;
 mod denied;
+mod fences;
 mod files;
 mod full;
 mod liveness;

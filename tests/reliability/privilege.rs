@@ -69,13 +69,18 @@ pub fn become_user(id: u32) -> bool {
 
 /// Makes the system call `number` fail with `errno`, as sandboxes and older kernels do.
 pub fn deny(number: libc::c_long, errno: i32) -> bool {
-    let step = |code: u32, k: u32, jf: u8| libc::sock_filter { code: code as u16, jt: 0, jf, k };
-    let mut steps = [
-        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
-        step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, number as u32, 1),
-        step(libc::BPF_RET, libc::SECCOMP_RET_ERRNO | errno as u32, 0),
-        step(libc::BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
-    ];
+    filter(&[
+        (libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+        (libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, number as u32, 1),
+        (libc::BPF_RET, libc::SECCOMP_RET_ERRNO | errno as u32, 0),
+        (libc::BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
+    ])
+}
+
+/// Installs a seccomp filter. Each step is an operation, its operand, and how far to jump if it is false.
+pub fn filter(steps: &[(u32, u32, u8)]) -> bool {
+    let mut steps: Vec<_> =
+        steps.iter().map(|&(code, k, jf)| libc::sock_filter { code: code as u16, jt: 0, jf, k }).collect();
     let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
     // SAFETY: the program is valid during the call.
     let result = unsafe {

@@ -54,10 +54,6 @@ impl LivenessLock {
 }
 
 impl Mock {
-    pub fn accept_fences() -> bool {
-        true
-    }
-
     /// How many [`LivenessLock`]s are held.
     pub fn locks_held(&self) -> usize {
         (self.0.memory.get(LOCKED, 8) & !self.0.memory.get(UNLOCKED, 8)).count_ones() as usize
