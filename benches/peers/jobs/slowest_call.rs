@@ -13,21 +13,19 @@ use crate::random::{Random, Sizes};
 use crate::{Figures, Result, memory, threads};
 
 /// Trips from empty to full and back. The first finds the heap's memory untouched.
-const ROUNDS: u64 = 3;
+const ROUNDS: usize = 3;
 const LEAST: usize = 64;
 const MOST: usize = 16 << 10;
 
-/// How long a neighbour lives before it is killed, and how often the workers look at each other.
+/// How long a neighbour lives before it is killed, and the pause after one has died.
 const MOMENT: Duration = Duration::from_millis(1);
 
 struct Scene<'a> {
     heap: &'a Heap,
     sizes: Sizes,
-    /// Opens each round, and ends the last, for the timed worker and the idle neighbours.
+    /// Where the timed worker meets idle neighbours: before and after they warm up, and at the end.
     barrier: &'static Barrier,
-    idlers: usize,
-    /// How often an idle neighbour has warmed its cache. This and `over` publish no other data.
-    warmed: &'static AtomicU64,
+    /// Set after the last round. It publishes no other data.
     over: &'static AtomicU64,
 }
 
@@ -35,21 +33,17 @@ pub fn run(heap: &Heap, options: &Options) -> Result<Figures> {
     let neighbours = options.neighbours;
     heap.require(heap.peer.allows_threads(), "is not for threads")?;
     heap.require(neighbours != Neighbours::Killed || heap.peer.is_ours(), "does not survive a kill")?;
-    let idlers = if neighbours == Neighbours::Idle { options.threads.unwrap_or(1) } else { 0 };
-    let words: &[AtomicU64] = memory::zeroed(2);
     let scene = Scene {
         heap,
         sizes: Sizes::log_uniform(LEAST, MOST),
-        barrier: Barrier::new(idlers + 1),
-        idlers,
-        warmed: &words[0],
-        over: &words[1],
+        barrier: Barrier::new(if neighbours == Neighbours::Idle { 2 } else { 1 }),
+        over: &memory::zeroed(1)[0],
     };
     let totals = Totals::new();
     Crew::new(heap, options, 2).run(|worker| match (worker, neighbours) {
         (0, _) => totals.add(&scene.timed_rounds(options.capacity)),
         (_, Neighbours::None) => {}
-        (_, Neighbours::Idle) => threads::side_by_side(idlers, |number| scene.idle(number), || {}),
+        (_, Neighbours::Idle) => scene.idle(options.threads.unwrap_or(1)),
         (_, Neighbours::Busy) => scene.until_over(|turn| scene.work(turn)),
         (_, Neighbours::Dying) => scene.until_over(|turn| scene.work_and_die(turn)),
         (_, Neighbours::Killed) => scene.until_over(|turn| scene.work_until_killed(turn)),
@@ -61,11 +55,10 @@ impl Scene<'_> {
     fn timed_rounds(&self, capacity: usize) -> Histogram {
         let calls = self.heap.calls;
         let (mut times, mut random, mut blocks) = (Histogram::new(), Random::new(0), Vec::new());
-        for round in 1..=ROUNDS {
+        for _ in 0..ROUNDS {
             self.barrier.meet();
-            while self.warmed.load(Relaxed) < round * self.idlers as u64 {
-                std::thread::sleep(MOMENT);
-            }
+            self.barrier.meet();
+            // Lets the last neighbour fall asleep.
             std::thread::sleep(2 * MOMENT);
             // A private heap never refuses, so it is asked for as much as a shared one could hold.
             let mut asked = 0;
@@ -108,13 +101,32 @@ impl Scene<'_> {
         }
     }
 
-    fn idle(&self, number: usize) {
-        for _ in 0..ROUNDS {
+    /// The threads warm up one at a time. Were thousands runnable at once, the scheduler could make
+    /// the timed worker pay for their share of the processors afterwards.
+    fn idle(&self, count: usize) {
+        let turns: Vec<_> = (0..count).map(|_| std::sync::Barrier::new(2)).collect();
+        let idler = |number: usize| {
+            for _ in 0..ROUNDS {
+                turns[number].wait();
+                self.work(number);
+                turns[number].wait();
+            }
+            turns[number].wait();
+        };
+        threads::side_by_side(count, idler, || {
+            for _ in 0..ROUNDS {
+                self.barrier.meet();
+                for turn in &turns {
+                    turn.wait();
+                    turn.wait();
+                }
+                self.barrier.meet();
+            }
             self.barrier.meet();
-            self.work(number);
-            self.warmed.fetch_add(1, Relaxed);
-        }
-        self.barrier.meet();
+            for turn in &turns {
+                turn.wait();
+            }
+        });
     }
 
     fn until_over(&self, step: impl Fn(usize)) {
