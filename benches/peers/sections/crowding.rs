@@ -71,13 +71,15 @@ fn slowest(session: &mut Session) {
         ("slowest-alone", "none"),
         ("slowest-busy", "busy"),
         ("slowest-idle-process", "idle"),
-        ("slowest-idle-threads", "idle --threads 2000"),
+        // In a small heap these threads would take each other's caches before the timing starts.
+        ("slowest-idle-threads", "idle --threads 2000 --capacity 1024"),
         ("slowest-dying", "dying"),
         ("slowest-killed", "killed"),
     ];
     let peers =
         session.among(|peer| peer.is_ours() || matches!(peer, Peer::Mimalloc3 | Peer::Boost | Peer::Driver));
-    let caption = "Microseconds per call while 256 MiB go from empty to full and back: 99.99th percentile.";
+    let caption = "Microseconds per call while 256 MiB (beside 2,000 idle threads, 1 GiB) go from empty to \
+        full and back: 99.99th percentile.";
     let mut percentiles = Table::by_peer(caption, "neighbours", &peers);
     let mut maxima = Table::by_peer("The same: the slowest call.", "neighbours", &peers);
     let options = session.options;
