@@ -31,7 +31,7 @@ pub mod settings;
 mod shape;
 mod sync;
 
-pub use crate::core::{Area, Block, Damage, Error, OrderStats, ProcessStats, Recovery, Stats};
+pub use crate::core::{Area, Block, Damage, Error, Fit, OrderStats, ProcessStats, Recovery, Stats};
 pub use error::OpenError;
 pub use global::classic::*;
 pub use global::shm_last_error;

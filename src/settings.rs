@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use crate::core::Fit;
 use crate::error::OpenError;
 
 /// The path in `SHM_FILE`, unless that is unset or empty.
@@ -85,4 +86,13 @@ fn size(text: &str) -> Result<u64, &'static str> {
     let part = fraction.bytes().rev().fold(0, |rest, digit| (rest + (u64::from(digit - b'0') << shift)) / 10);
     let whole: u64 = if whole.is_empty() { 0 } else { whole.parse().map_err(|_| TOO_LARGE)? };
     whole.checked_mul(1 << shift).and_then(|bytes| bytes.checked_add(part)).ok_or(TOO_LARGE)
+}
+
+/// Reads a fit: `pow2` or `tight`, in any case. `name` is for the error.
+pub fn parse_fit(name: &'static str, text: &str) -> Result<Fit, OpenError> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "pow2" => Ok(Fit::Pow2),
+        "tight" => Ok(Fit::Tight),
+        _ => Err(OpenError::Setting { name, problem: format!("{text:?} is neither pow2 nor tight") }),
+    }
 }

@@ -3,7 +3,7 @@
 //! The models compile the core against a copy of this module with tiny values, so that a few
 //! operations reach every edge.
 
-/// A unit, 64 KiB, is the leaf of the buddy tree and the size of a span. It is the largest page
+/// A unit, 64 KiB, is the leaf of the buddy tree and the shortest span. It is the largest page
 /// size in use on Linux, so a unit can always be returned to the system on its own.
 pub const UNIT_ORDER: u32 = 16;
 
@@ -16,16 +16,29 @@ pub const COARSE_ORDER: u32 = 6;
 /// A tree node has 8 slots, which leaves 46 bits of its word for the tag.
 pub const FAN_ORDER: u32 = 3;
 
-/// A bitmap word covers 64 blocks.
-pub const WORD_ORDER: u32 = 6;
+/// The largest heap is 2^40 bytes.
+pub const MAX_ORDER: u32 = 40;
 
-/// Stacks of partly free spans per order. Threads are spread over them by cache.
+/// A tight fit has 2^3 size classes per doubling, which waste 6% on average and 11% at worst.
+pub const STEP_ORDER: u32 = 3;
+
+/// Stacks of spans with free blocks, per size class. Threads are spread over them by cache.
 pub const SHARDS: u32 = 16;
 
 /// The frontier advances by 64 units, one page of descriptors.
 pub const FRONTIER_STEP: u32 = 64;
 
-/// Trimming holds at most 2^5 units at a time, which is one page of the densest side table.
+/// A span's pages are reserved 4 at a time, as its blocks are first handed out.
+pub const SPAN_STEP_PAGES: u32 = 4;
+
+/// The links of one size class are reserved for 1,024 units at a time, which is one page.
+pub const LINK_GROUP: u32 = 1024;
+
+/// Bytes per unit in the table of links, and in the one that says which links are reserved.
+pub const LINK_BYTES: u64 = 512;
+pub const LINK_RECORD_BYTES: u64 = 128;
+
+/// Trimming holds at most 2^5 units at a time, so a stopped trimmer keeps 2 MiB out of reach.
 pub const PIECE_ORDER: u32 = 5;
 
 /// Tables start on a multiple of the largest page size, so none shares a page with another.
@@ -37,41 +50,70 @@ pub const ROOTS_BYTES: u64 = 5 << 16;
 /// The smallest heap.
 pub const MIN_CAPACITY: u64 = 1 << 20;
 
+/// Calls that can announce what they work on at one time. Further ones are only counted.
+pub const INTENTS: u32 = 1024;
+
+/// The most thread caches, whose allowances fill the rest of the first 64 KiB.
+pub const MAX_CACHES: u32 = 7168;
+
+/// The rows of the thread caches. The first ones are wide; a crowd of further threads gets narrow ones.
+pub const WIDE_CACHE_BYTES: u64 = 16 << 10;
+pub const NARROW_CACHE_BYTES: u64 = 4 << 10;
+
 /// Records in the process table of a heap of `units` units.
 pub fn process_count(units: u32) -> u32 {
     units.clamp(2048, 16384)
 }
 
-/// Thread caches in a heap of `units` units: one per 512 KiB keeps their table near 2% of the address range.
-pub fn cache_count(units: u32) -> u32 {
-    (units / 8).clamp(16, 4096)
+/// The size of the table of thread caches: about 2% of the address range.
+pub fn cache_table_bytes(units: u32) -> u64 {
+    u64::from((units / 8).clamp(16, 4096)) * (12 << 10)
 }
 
-/// Room in a cache's bin. Each is several times the drift of a steady workload, so that a warmed
-/// thread seldom leaves its bins.
-pub const fn bin_slots(order: u32) -> u32 {
-    match order {
-        4..=10 => 128,
-        11 => 64,
-        12..=15 => 32,
-        // Empty spans wait here too.
-        16 => 128,
-        17..=20 => 16,
-        _ => 0,
+// The rest is policy, which processes that share a heap need not agree on.
+
+/// How many size classes per doubling a tight fit uses, as a power of two. Each class in use takes
+/// a span, so a small heap has room for few.
+pub fn step_order(units: u32) -> u32 {
+    match units {
+        ..63 => 0,
+        63..255 => 1,
+        255..511 => 2,
+        _ => STEP_ORDER,
     }
 }
 
-/// Spans that a thread makes for itself before it looks for room in those of other threads. Sharing
-/// a span means sharing the cache lines of its marks.
-pub fn own_spans(units: u32) -> u32 {
-    (units / 64).min(128)
+/// The longest span that a tight fit makes.
+pub fn longest_span(units: u32) -> u32 {
+    units.div_ceil(32)
 }
+
+/// Spans that a shard makes for itself before it looks for room in those of others. Sharing a span
+/// means sharing the cache lines of its marks.
+pub fn own_spans(units: u32) -> u32 {
+    (units / 128).min(128)
+}
+
+/// The most that all thread caches together may hold.
+pub fn cache_budget(capacity: u64) -> u64 {
+    capacity / 8
+}
+
+/// The most that one thread cache may hold.
+pub fn cache_limit(capacity: u64) -> u64 {
+    (capacity / 32).min(32 << 20)
+}
+
+/// The slots that a bin starts with, and the most blocks that it moves at a time.
+pub const FIRST_SLOTS: u32 = 8;
+pub const BATCH_BLOCKS: u32 = 256;
 
 /// Calls that a thread makes without its cache after any request has found memory short. They cost
 /// it about a tenth of a millisecond in all.
 pub const BYPASS_CALLS: u32 = 1024;
 
-/// The most that one bin may hold in a heap of `capacity` bytes.
-pub fn bin_bytes(capacity: u64) -> u64 {
-    (capacity / 128).min(8 << 20)
-}
+/// After a process has made the heap grow by this much, it looks for cached memory to use first.
+pub const SCAVENGE_BYTES: u64 = 1 << 20;
+
+/// A cache counts as idle once its thread has made no call for this many milliseconds.
+pub const IDLE_MS: u64 = 20;

@@ -3,94 +3,69 @@
 use super::Core;
 use super::cache::{Caller, ThreadCache};
 use super::error::Error;
-use super::format::Unit;
+use super::format::{Process, Unit};
 use super::platform::Platform;
-use super::processes::Process;
 use super::request::Request;
-use super::tree::{Search, Side, pages_for};
-use crate::shape::UNIT_ORDER;
+use super::spans::live_mark;
+use super::tree::{Search, Side};
 
 impl<P: Platform> Core<P> {
     /// A small block from the calling thread's cache.
     #[inline(always)]
     pub fn allocate_cached(&self, cache: ThreadCache, size: u64) -> Option<u64> {
-        self.caches.allocate_cached(cache, size)
+        // SAFETY: `small` gives the class of a span, or none.
+        unsafe { self.caches.pop(cache, self.sizes.small(size)?, |offset| Some(live_mark(offset, false))) }
     }
 
-    /// As `allocate_cached`, for an owned block.
+    /// As `allocate_cached`, for an owned block, if its unit has a table of owners.
     #[inline]
     pub fn allocate_owned_cached(&self, me: Process, cache: ThreadCache, size: u64) -> Option<u64> {
-        self.owners().allocate_owned_cached(me, cache, size)
+        // SAFETY: as above.
+        unsafe {
+            self.caches.pop(cache, self.sizes.small(size)?, |offset| self.owners().name_owner(me, offset))
+        }
     }
 
-    pub fn allocate(&self, caller: Caller, mut request: Request) -> Result<u64, Error> {
-        let order = self.order_for(&request)?;
-        request.size = request.size.max(self.layout().min_mask + 1);
-        let offset = match self.attempt(caller, order, &request, Search::Index) {
+    #[inline]
+    pub fn allocate(&self, caller: Caller, request: Request) -> Result<u64, Error> {
+        let class = self.sizes.class_for(request.size, request.align)?;
+        let offset = match self.attempt(caller, class, &request, Search::Quick) {
             Err(error @ (Error::OutOfMemory | Error::NoSpace)) => {
-                self.allocate_in_shortage(caller, order, &request, error)
+                self.allocate_in_shortage(caller, class, &request, error)
             }
             result => result,
         }?;
-        if request.zeroed && order < UNIT_ORDER {
-            let at = self.layout().data + offset;
-            self.store().platform().zero(at..at + request.size);
-        }
-        // Growing took system calls anyway, so one more asks whether a process has died and left
-        // memory to use first.
-        if self.store().take_growth() {
-            self.reaper().reap_some(caller.process, 1);
-        }
+        self.after_growth(caller);
         Ok(offset)
     }
 
-    /// Resizes a live block to `size` bytes. If it has to move, `copy` gets the old offset, the
-    /// new one and the bytes to carry over. On an error the block is as it was.
-    pub fn resize(
-        &self,
-        caller: Caller,
-        offset: u64,
-        size: u64,
-        copy: impl FnOnce(u64, u64, u64),
-    ) -> Result<u64, Error> {
-        let live = self.spans().locate(offset)?;
-        let usable = self.spans().usable(live);
-        let request = Request { owned: live.owned, ..Request::plain(size) };
-        if self.order_for(&request)? == live.order {
-            if size > usable {
-                self.with_space(caller, || {
-                    self.backing().back_block(Unit::of(offset), pages_for(size), false)
-                })?;
-            }
-            return Ok(offset);
+    /// Growing took system calls anyway, so a few more look for memory to use first next time: that
+    /// of a dead process, of the caller's own cache, and of caches whose threads are idle or finished.
+    #[inline]
+    pub(super) fn after_growth(&self, caller: Caller) {
+        let (me, has_grown) = (caller.process, self.backing().take_growth());
+        if self.store().take_growth() {
+            self.reaper().reap_some(me, 1);
         }
-        match self.allocate(caller, request) {
-            Ok(new) => {
-                copy(offset, new, usable.min(size));
-                // It fails only if recovery has just freed the block of a dead owner.
-                let _ = self.free(caller, offset);
-                Ok(new)
+        if has_grown {
+            self.caches.flush(caller);
+            if self.reaper().is_index_incomplete() {
+                self.reaper().audit(me);
             }
-            Err(_) if size <= usable => Ok(offset),
-            Err(error) => Err(error),
         }
-    }
-
-    /// The bytes of the live block at `offset` that are safe to touch.
-    pub fn usable_size(&self, offset: u64) -> Result<u64, Error> {
-        self.spans().locate(offset).map(|live| self.spans().usable(live))
+        if (has_grown || self.caches.take_starved()) && !self.platform().is_prefaulted() {
+            self.caches.scavenge(me, |other| _ = self.reaper().reap(me, other));
+        }
     }
 
     /// Makes `me` the owner of a live block, plain or owned.
     pub fn adopt(&self, me: Process, offset: u64) -> Result<(), Error> {
-        let caller = Caller { process: me, cache: None };
-        self.owners().adopt(me, offset, |unit| {
-            self.with_space(caller, || self.backing().back_side(unit, Side::Owners))
-        })
-    }
-
-    /// Makes a block of `me` plain. Returns whether it was owned.
-    pub fn disown(&self, me: Process, offset: u64) -> Result<bool, Error> {
-        self.owners().disown(me, offset)
+        let live = self.spans().locate(offset)?;
+        // Finding space may clean up after the dead, which is no danger to a plain block.
+        if !live.owned {
+            let caller = Caller { process: me, cache: None };
+            self.with_space(caller, || self.backing().back_side(Unit::of(offset), Side::Owners))?;
+        }
+        self.owners().adopt(me, live)
     }
 }

@@ -3,10 +3,12 @@
 use super::Core;
 use super::cache::{Caller, ThreadCache};
 use super::error::Error;
+use super::format::Process;
 use super::platform::Platform;
 
 impl<P: Platform> Core<P> {
-    /// Puts a plain live block into the calling thread's cache. False if `free` must take over.
+    /// Puts a small, plain, live block into the calling thread's cache. False for a full bin, and
+    /// for any other offset.
     #[inline(always)]
     pub fn free_cached(&self, cache: ThreadCache, offset: u64) -> bool {
         self.caches.free_cached(cache, offset)
@@ -17,12 +19,18 @@ impl<P: Platform> Core<P> {
         if live.owned {
             self.owners().begin_release(caller.process, live, |_| true)?;
         }
-        let (order, mark) = (live.order as usize, self.spans().marks().mark(offset, live.order));
-        if !(live.owned
-            && caller.cache.is_some_and(|cache| self.caches.push_cached(cache, offset, order, mark)))
-        {
-            self.caches.discard(caller, live);
-        }
+        self.caches.discard(caller, live);
         Ok(())
+    }
+
+    /// Makes a block of `me` plain. Returns whether it was owned.
+    pub fn disown(&self, me: Process, offset: u64) -> Result<bool, Error> {
+        self.owners().disown(me, offset)
+    }
+
+    /// The bytes of the live block at `offset` that are safe to touch.
+    #[inline]
+    pub fn usable_size(&self, offset: u64) -> Result<u64, Error> {
+        self.spans().locate(offset).map(|live| live.usable)
     }
 }

@@ -3,26 +3,27 @@
 //! It is a stack of tiers. Each is a type that owns its tables and uses only those below it.
 //!
 //! ```text
-//! Core        the files of this folder: wiring, and the policy for a shortage
+//! Core        the files of this folder: wiring, size classes, and the policy for a shortage
 //! inspect     census and check; it only reads
 //! recovery    owned blocks, cleaning up after the dead, the audit
-//! cache       each thread's bins, the fast paths, stealing
+//! cache       each thread's bins, the fast paths, taking them back
 //! processes   who is attached, and who is in the middle of a call
-//! spans       small blocks under a bitmap, and the marks that say what is live
-//! tree        aligned runs of 64 KiB units, and their backing
+//! spans       small and large blocks, and the marks that say who has each
+//! tree        runs of 64 KiB units, and their backing
+//! intents     what the calls in flight are working on
 //! store       the mapping and the platform
 //! format      the declaration of each table, and the tagged stack
 //! ```
 //!
 //! Three rules explain most of the code.
 //!
-//! 1. **State is the truth; stacks are the index.** Node words and unit headers say what is free.
-//!    The tagged stacks only say where to look, so a request scans the state before it fails.
+//! 1. **Nodes and marks are the truth; stacks and counts are the index.** The index is exact while no
+//!    call is changing it, so a request reads the truth only beside a stopped call or after a kill.
 //! 2. **A step loses rather than duplicates.** A block leaves one tier before it enters the next.
-//!    Whoever is stopped in between hides what it carries and nothing else; if it is killed, the
-//!    audit finds those blocks, because no tier accounts for them.
-//! 3. **Every operation is visible while it runs**, as a busy cache or a count in its process
-//!    record. That is how stealing and the audit tell a block in transit from a lost one.
+//!    Whoever is stopped in between hides what it carries and nothing else.
+//! 3. **What is in hand says whose it is:** units by an intent, a span by the holder in its header,
+//!    a cached block by the colour in its mark. So what a killed call had is known without waiting
+//!    for any other.
 //!
 //! Nothing here allocates or panics, except that `census` and `check` collect into vectors.
 
@@ -32,11 +33,14 @@ mod error;
 pub mod format;
 mod free;
 mod inspect;
+mod intents;
 mod out_of_memory;
 mod platform;
 mod processes;
 mod recovery;
 mod request;
+mod resize;
+mod sizes;
 mod spans;
 mod store;
 mod tree;
@@ -53,39 +57,42 @@ use format::Header;
 use inspect::Inspector;
 use processes::Processes;
 use recovery::{OwnerTable, Owners, Reaper};
+use sizes::Sizes;
 use spans::Spans;
 use store::Store;
 use tree::{Backing, Tree};
 
 pub use cache::{Caller, ThreadCache};
 pub use error::Error;
-pub use format::{Geometry, Layout, MAX_CAPACITY, MIN_ORDER, Placement, header};
+pub use format::{Fit, Geometry, Layout, MAX_CAPACITY, MIN_ORDER, Placement, Process, header};
 pub use inspect::{Area, Block, Damage, OrderStats, ProcessStats, Stats};
 pub use platform::{Identity, Platform, Reach};
-pub use processes::{Process, Wait};
-pub use recovery::Recovery;
+pub use recovery::{Recovery, Wait};
 pub use request::Request;
 
 /// One process's view of a heap. All that is shared lives in the region.
 pub struct Core<P> {
+    sizes: Sizes,
     caches: Caches<P>,
     owners: OwnerTable,
-    /// Per order, the release epoch at which a scan of the state last found nothing.
-    failed_at: [private::AtomicU64; 64],
+    /// The fingerprint of the trimmers that this process last waited for in vain.
+    stopped_trimmers: private::AtomicU64,
 }
 
 impl<P: Platform> Core<P> {
     /// # Safety
     /// `region` spans `layout.data` bytes, which the fast paths do not check again, and stays mapped
     /// while the core lives. Nothing but the core writes to it.
-    pub unsafe fn new(region: Region, layout: Layout, platform: P) -> Self {
+    pub unsafe fn new(region: Region, layout: Layout, fit: Fit, platform: P) -> Self {
+        let sizes = Sizes::new(layout.geometry, fit);
         // SAFETY: by this function's contract.
         let store = unsafe { Store::new(region, layout, platform) };
         Self {
             // SAFETY: kept beside the caches, which hold the store.
             owners: unsafe { OwnerTable::new(&store) },
             caches: Caches::new(Spans::new(Tree::new(store))),
-            failed_at: [const { private::AtomicU64::new(0) }; 64],
+            sizes,
+            stopped_trimmers: private::AtomicU64::new(0),
         }
     }
 
@@ -98,6 +105,15 @@ impl<P: Platform> Core<P> {
     #[inline(always)]
     pub fn layout(&self) -> &Layout {
         self.store().layout()
+    }
+
+    pub fn fit(&self) -> Fit {
+        self.sizes.fit()
+    }
+
+    /// The largest request that this opener's fit accepts.
+    pub fn max_alloc(&self) -> u64 {
+        self.sizes.max_alloc()
     }
 
     #[inline(always)]
@@ -140,12 +156,12 @@ impl<P: Platform> Core<P> {
     }
 
     pub fn inspect(&self) -> Inspector<'_, P> {
-        Inspector::new(&self.caches, self.owners())
+        Inspector::new(&self.caches, self.owners(), &self.sizes)
     }
 
     /// A cache for one thread of `process`, if one is to be had.
     pub fn acquire_cache(&self, process: Process) -> Option<ThreadCache> {
-        self.caches.acquire_cache(process)
+        self.caches.acquire(process)
     }
 
     /// Reserves again all that is recorded as backed. A copy of a file has holes where the
@@ -157,12 +173,14 @@ impl<P: Platform> Core<P> {
     /// Visits all that is recorded as backed, each range before anything in it is read.
     pub fn for_each_backed(&self, visit: impl Fn(Range<u64>) -> Result<(), Error>) -> Result<(), Error> {
         let layout = self.layout();
-        visit(layout.processes.rows(0..self.processes().processes_used()))?;
-        visit(layout.caches.rows(0..self.caches.caches_used()))?;
+        visit(layout.processes.rows(0..self.processes().used()))?;
+        visit(layout.intents.rows(0..self.spans().tree().intents().used()))?;
+        self.caches.rows(0..self.caches.used()).into_iter().try_for_each(&visit)?;
         // Acquire: pairs with the Release of whoever backed the roots.
         if self.store().header().roots_backed.load(Acquire) != 0 {
             visit(layout.roots..layout.roots + ROOTS_BYTES)?;
         }
-        self.backing().for_each_backed(visit)
+        self.backing().for_each_backed(&visit)?;
+        self.spans().backed_bytes().try_for_each(visit)
     }
 }

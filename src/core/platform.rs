@@ -20,7 +20,7 @@ pub struct Identity {
 pub enum Reach {
     /// Those of the calling process. It takes microseconds.
     Process,
-    /// Those of every process. It takes milliseconds.
+    /// Those of every process. It takes a tenth of a millisecond.
     Machine,
 }
 
@@ -32,6 +32,10 @@ pub trait Platform {
     fn has_room(&self, bytes: u64) -> bool;
     /// Whether anything may be released now.
     fn may_release(&self) -> bool;
+    /// Whether a request that succeeds must make no system call.
+    fn is_prefaulted(&self) -> bool;
+    /// Milliseconds on a clock that processes mostly share. Only policy rests on it.
+    fn now(&self) -> u64;
     /// Announces a reader of side tables that holds none of their units, until the result is dropped.
     fn begin_reading(&self) -> impl Sized;
     /// Whether any process has announced a reader. A reader that this misses sees all earlier writes.

@@ -1,13 +1,12 @@
 //! A request for a block, and one try at serving it.
 
 use super::Core;
-use super::cache::Caller;
+use super::cache::{Caller, Order};
 use super::error::Error;
+use super::format::{Class, Process, UNIT_PAGES, pages_for};
 use super::platform::Platform;
-use super::spans::OWNED;
-use super::tree::{Search, pages_for};
-use crate::shape::UNIT_ORDER;
-use crate::sync::Ordering::Release;
+use super::spans::live_mark;
+use super::tree::Search;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
@@ -26,42 +25,51 @@ impl Request {
 }
 
 impl<P: Platform> Core<P> {
-    /// The order of the block that serves `request`.
-    pub(super) fn order_for(&self, request: &Request) -> Result<u32, Error> {
-        if !request.align.is_power_of_two() {
-            return Err(Error::BadAlignment);
-        }
-        let last = (request.size.max(request.align) - 1) | self.layout().min_mask;
-        Some(last.ilog2() + 1)
-            .filter(|&order| order <= self.layout().geometry.max_order)
-            .ok_or(Error::TooLarge)
+    /// What serves `request` as a block of `class`.
+    #[inline]
+    pub(super) fn order(&self, class: Class, request: &Request) -> Order {
+        // A long run has the units that its pages need, so they cover any rounding by the alignment too.
+        let least = if class == Class::LONG_RUN { request.align } else { 1 };
+        let pages = pages_for(request.size.max(least).max(self.layout().min_mask + 1));
+        let pages = if class.is_buddy() || class.is_span() {
+            pages
+        } else {
+            pages.max(class.units().saturating_sub(1) * UNIT_PAGES + 1)
+        };
+        Order { class, pages, zeroed: request.zeroed }
+    }
+
+    /// A function from the offset of the block that serves `request` to its mark.
+    #[inline]
+    pub(super) fn marker(&self, me: Process, request: &Request) -> impl Fn(u64) -> Result<u8, Error> {
+        let owned = request.owned;
+        move |offset| if owned { self.owners().write_owner(me, offset) } else { Ok(live_mark(offset, false)) }
     }
 
     /// One try, without reclaiming anything.
     pub(super) fn attempt(
         &self,
         caller: Caller,
-        order: u32,
+        class: Class,
         request: &Request,
         search: Search,
     ) -> Result<u64, Error> {
-        self.caches.operate(caller, |cache| {
-            let offset = match order < UNIT_ORDER {
-                true => self.caches.obtain_small(cache, order, search)?,
-                false => {
-                    self.caches.obtain_large(cache, order, pages_for(request.size), request.zeroed, search)?
-                }
-            };
-            let mut mark = order as u8;
-            if request.owned {
-                self.owners()
-                    .write_owner(caller.process, offset, order)
-                    .inspect_err(|_| self.caches.give_back(cache, order, offset))?;
-                mark |= OWNED;
-            }
-            // Release: publishes the owner to `live`.
-            self.spans().marks().mark(offset, order).store(mark, Release);
-            Ok(offset)
-        })
+        let offset = self.caches.allocate(
+            caller,
+            self.order(class, request),
+            search,
+            self.marker(caller.process, request),
+        )?;
+        Ok(self.zero_small(offset, class, request))
+    }
+
+    /// A large block is zeroed as it is backed, which skips the pages that are zero already.
+    #[inline]
+    pub(super) fn zero_small(&self, offset: u64, class: Class, request: &Request) -> u64 {
+        if request.zeroed && class.is_span() {
+            let at = self.layout().data + offset;
+            self.platform().zero(at..at + request.size);
+        }
+        offset
     }
 }

@@ -4,10 +4,10 @@ use std::ops::Range;
 use std::sync::atomic as private;
 
 use super::error::Error;
-use super::format::{Header, Layout, Row, Table, header};
+use super::format::{Generation, Header, Layout, Row, Table, header};
 use super::platform::Platform;
-use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{Region, fence};
+use crate::sync::Ordering::Relaxed;
+use crate::sync::Region;
 
 pub struct Store<P> {
     region: Region,
@@ -75,28 +75,9 @@ impl<P: Platform> Store<P> {
         self.grew.load(Relaxed) && self.grew.swap(false, Relaxed)
     }
 
-    /// Follows every step that makes memory available.
-    pub fn note_release(&self) {
-        // Pairs with the fence in `watch`: either the search sees the memory, or this sees the watch.
-        fence(SeqCst);
-        let epoch = &self.header().epoch;
-        let seen = epoch.load(Relaxed);
-        if seen % 2 == 1 {
-            let _ = epoch.compare_exchange(seen, seen.wrapping_add(1), Relaxed, Relaxed);
-        }
-    }
-
-    /// An epoch that the next release will end.
-    pub(super) fn watch(&self) -> u64 {
-        let epoch = self.header().epoch.fetch_or(1, Relaxed) | 1;
-        fence(SeqCst);
-        epoch
-    }
-
-    /// Whether nothing has been released since `watch` returned `epoch`.
-    pub(super) fn is_still(&self, epoch: u64) -> bool {
-        // Pairs with the fence in `note_release`, for a release that the search half saw.
-        fence(SeqCst);
-        self.header().epoch.load(Relaxed) == epoch
+    /// The generation of the stacks. See [`Stack`](super::format::Stack).
+    #[inline]
+    pub fn generation(&self) -> Generation<'_> {
+        Generation(&self.header().generation)
     }
 }

@@ -2,11 +2,12 @@
 
 use super::Heap;
 use crate::core::Request;
-use crate::{Error, Offset};
+use crate::{Error, Fit, Offset};
 
 impl Heap {
-    /// Allocates a block of at least `size` bytes, with unspecified contents. It takes the next
-    /// power of two, and its offset is a multiple of that. Size 0 gives the smallest block.
+    /// Allocates a block of at least `size` bytes, with unspecified contents. Under the default
+    /// [`Fit`] it takes the next power of two, and its offset is a multiple of that. Size 0 gives the
+    /// smallest block.
     #[inline(always)]
     pub fn allocate(&self, size: usize) -> Result<Offset, Error> {
         self.fast_path().and_then(|fast| fast.allocate(size)).map_or_else(|| self.allocate_plain(size), Ok)
@@ -45,7 +46,7 @@ impl Heap {
     /// So is its address, up to the alignment of [`base`](Self::base).
     #[inline]
     pub fn allocate_aligned(&self, size: usize, align: usize) -> Result<Offset, Error> {
-        match align.is_power_of_two() && align <= size {
+        match align.is_power_of_two() && (align <= 16 || align <= size && self.fit() == Fit::Pow2) {
             true => self.allocate(size),
             false => self.request(Request { align: align as u64, ..Request::plain(size as u64) }),
         }
@@ -122,8 +123,8 @@ impl Heap {
     }
 
     /// Resizes a block, keeping its contents up to the smaller size, and returns where it is now.
-    /// Null allocates. On an error the block is unchanged. An owned block that moves is owned by
-    /// the caller.
+    /// Null allocates. On an error the block is unchanged. A large block shrinks where it lies, and
+    /// grows there if it can. An owned block that moves, or whose owner has died, is owned by the caller.
     ///
     /// # Safety
     /// As for [`free`](Self::free), unless the call fails.
@@ -141,8 +142,8 @@ impl Heap {
         self.core.resize(self.caller()?, offset.get(), size as u64, copy).map(Offset::new)
     }
 
-    /// The bytes of a live block that may be used: its power of two or, from 64 KiB up, the pages
-    /// that are backed, which cover at least the request.
+    /// The bytes of a live block that may be used: the size of its class or, for a large block,
+    /// the pages that hold the request.
     pub fn usable_size(&self, offset: Offset) -> Result<usize, Error> {
         self.core.usable_size(offset.get()).map(|size| size as usize)
     }

@@ -2,7 +2,7 @@
 
 use super::{Heap, Options};
 use crate::Error;
-use crate::core::{Platform, Wait};
+use crate::core::Platform;
 use crate::error::OpenError;
 use crate::segment::{huge, machine_memory, this_thread};
 
@@ -50,11 +50,11 @@ impl Heap {
         if !segment.has_room(total.saturating_sub(resident)) {
             return Err(Error::NoSpace.into());
         }
-        // A trimmer that missed the ban is in an operation. If it is stopped there, it may still
+        // A trimmer that missed the ban has an intent. If it is stopped there, it may still
         // punch a hole, so allocations keep reserving for themselves.
-        let safe = segment
-            .file()
-            .is_none_or(|file| file.forbid_trimming() && self.core.reaper().grace(process, Wait::Briefly));
+        let safe = segment.file().is_none_or(|file| {
+            file.forbid_trimming() && self.core.reaper().wait_for_trimmers(process, u32::MAX)
+        });
         self.core.backing().back_everything()?;
         if safe {
             self.core.backing().record_everything();

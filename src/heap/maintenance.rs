@@ -69,7 +69,7 @@ impl Heap {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn recover(&self) -> Result<Recovery, Error> {
-        Ok(self.core.reaper().recover(self.caller_as_is()?, Wait::Briefly))
+        Ok(self.core.reaper().recover(self.process()?, Wait::Briefly))
     }
 
     /// Returns free pages to the system while others allocate, and says by how many bytes the heap
@@ -84,7 +84,7 @@ impl Heap {
             || self.file_bytes().unwrap_or_else(|| self.areas().map(|area| area.resident_bytes).sum());
         let caller = self.caller_as_is()?;
         let before = resident();
-        self.core.trim_all(caller, progress);
+        self.core.trim(caller, progress);
         Ok(before.saturating_sub(resident()))
     }
 

@@ -18,7 +18,7 @@ use std::ptr::NonNull;
 pub use options::{Creation, Options};
 
 use crate::Offset;
-use crate::core::{Core, Geometry};
+use crate::core::{Core, Fit, Geometry};
 use crate::segment::{ForkWiped, Segment};
 use attachment::Attachment;
 pub(crate) use attachment::FastPath;
@@ -94,9 +94,14 @@ impl Heap {
         1 << self.core.layout().geometry.min_order
     }
 
-    /// The largest request that the heap accepts.
+    /// The largest request that the heap accepts under this handle's fit.
     pub fn max_alloc(&self) -> usize {
-        1 << self.core.layout().geometry.max_order
+        self.core.max_alloc() as usize
+    }
+
+    /// How this handle's requests are rounded up.
+    pub fn fit(&self) -> Fit {
+        self.core.fit()
     }
 
     /// Whether opening created the heap. Of processes that race to create one, exactly one did.

@@ -237,7 +237,7 @@ impl Options {
                 .map_err(|source| OpenError::System { action: "map the thread table", source })?,
             // SAFETY: the metadata is the page-aligned start of the mapping, which the core keeps.
             // Other processes reach it through the same core.
-            core: unsafe { Core::new(Region::new(start, layout.data), layout, segment) },
+            core: unsafe { Core::new(Region::new(start, layout.data), layout, self.fit, segment) },
             writable: !self.read_only,
             created,
         };

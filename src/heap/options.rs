@@ -2,10 +2,10 @@
 
 use std::ptr::NonNull;
 
-use crate::core::{Geometry, MAX_CAPACITY, MIN_ORDER, Placement};
+use crate::core::{Fit, Geometry, MAX_CAPACITY, MIN_ORDER, Placement};
 use crate::error::OpenError;
 use crate::segment::Address;
-use crate::settings::{parse_mode, parse_size};
+use crate::settings::{parse_fit, parse_mode, parse_size};
 use crate::shape::MIN_CAPACITY;
 
 const DEFAULT_SIZE: u64 = 1 << 30;
@@ -62,6 +62,7 @@ pub struct Options {
     min_alloc: Option<Setting>,
     max_alloc: Option<Setting>,
     pub(super) mode: Option<u32>,
+    pub(super) fit: Fit,
     pub(super) creation: Creation,
     pub(super) read_only: bool,
     pub(super) address: Address,
@@ -86,6 +87,7 @@ impl Options {
             min_alloc: None,
             max_alloc: None,
             mode: None,
+            fit: Fit::Pow2,
             creation: Creation::OpenOrCreate,
             read_only: false,
             address: Address::Any,
@@ -97,7 +99,7 @@ impl Options {
         }
     }
 
-    /// The defaults, changed by `SHM_SIZE`, `SHM_MIN_ALLOC`, `SHM_MAX_ALLOC` and `SHM_MODE`. An
+    /// The defaults, changed by `SHM_SIZE`, `SHM_MIN_ALLOC`, `SHM_MAX_ALLOC`, `SHM_MODE` and `SHM_FIT`. An
     /// empty variable counts as unset.
     pub fn from_env() -> Result<Self, OpenError> {
         let text = |name: &str| {
@@ -114,6 +116,7 @@ impl Options {
             min_alloc: size("SHM_MIN_ALLOC")?,
             max_alloc: size("SHM_MAX_ALLOC")?,
             mode: text("SHM_MODE").map(|text| parse_mode("SHM_MODE", &text)).transpose()?,
+            fit: text("SHM_FIT").map_or(Ok(defaults.fit), |text| parse_fit("SHM_FIT", &text))?,
             ..defaults
         })
     }
@@ -133,6 +136,18 @@ impl Options {
     /// A cap on the largest block, a power of two. Without one, that is at least half the heap.
     pub fn max_alloc(&mut self, bytes: u64) -> &mut Self {
         self.max_alloc = Some(Setting { name: "maximum block size", value: bytes });
+        self
+    }
+
+    /// How this opener's requests are rounded up. The default is [`Fit::Pow2`].
+    ///
+    /// ```
+    /// let heap = shm_alloc::Options::new().fit(shm_alloc::Fit::Tight).anonymous()?;
+    /// assert_eq!(heap.usable_size(heap.allocate(136)?)?, 144);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn fit(&mut self, fit: Fit) -> &mut Self {
+        self.fit = fit;
         self
     }
 
@@ -224,6 +239,7 @@ impl Options {
         let mut geometry = widest;
         if let Some(max) = self.max_alloc {
             geometry.max_order = max.order()?.min(widest.max_order);
+            geometry.capped = max.value < widest.max_alloc(Fit::Tight);
             if max.value > widest.capacity {
                 return max.refuse(&format!("is larger than the heap, which has {} bytes", widest.capacity));
             }

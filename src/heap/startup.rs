@@ -45,7 +45,7 @@ impl Heap {
                 core.back_again()?;
                 if known.swap(id, AcqRel) != 0 {
                     // A copy may have caught anything half done.
-                    core.reaper().request_audit();
+                    core.reaper().request_full_audit();
                 }
             }
         }
@@ -57,7 +57,7 @@ impl Heap {
             core.header().seal.store(seal_of(core.layout().geometry.pack()), Release);
         }
         if alone {
-            core.reaper().recover(self.caller_as_is()?, Wait::Never);
+            core.reaper().recover(process, Wait::Never);
         }
         Ok(())
     }

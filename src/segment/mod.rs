@@ -113,6 +113,17 @@ impl Platform for Segment {
             }
     }
 
+    fn is_prefaulted(&self) -> bool {
+        self.pinned.load(Relaxed)
+    }
+
+    fn now(&self) -> u64 {
+        let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // SAFETY: the call fills `now`, or leaves it if a sandbox refuses, which rustix does not allow for.
+        keeping_errno(|| unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &raw mut now) });
+        now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
+    }
+
     fn begin_reading(&self) -> impl Sized {
         self.file().filter(|_| !self.pinned.load(Relaxed)).map(locks::Reading::begin)
     }

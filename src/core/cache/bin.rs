@@ -1,166 +1,204 @@
-//! A bin: the cached blocks of one order in one cache, as a stack of offsets.
+//! Bins: the cached blocks of each size class, as stacks of offsets.
 //!
-//! The bins lie one after another in the cache's words. A bin's *top* is the index of its newest
-//! word: at its class's floor the bin is empty, at the ceiling full. Everything here is Relaxed,
-//! because the bins pass between threads with the cache's busy flag and state.
+//! The bins lie one after another in a cache's slots, in the order of their classes, and grow and
+//! shrink by moving those above them. Everything here is Relaxed, because the bins pass between
+//! threads with the busy flag and the state. A store has Release where a kill must not see it early.
 
-use std::mem::offset_of;
 use std::ops::Range;
 
 use super::thread_cache::ThreadCache;
-use crate::core::format::{CacheRow, Layout, MIN_ORDER, ORDERS, floor_of};
-use crate::core::spans::per_order;
-use crate::shape::{self, UNIT_ORDER};
-use crate::sync::Ordering::{Relaxed, Release};
-use crate::sync::{AtomicU8, AtomicU64, Place};
+use crate::core::format::{CLASSES, CacheRow, Class, Row};
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicU32, AtomicU64};
 
-/// A bin that the caller may change: it is in the cache, or holds it. Others may only count and read.
+impl ThreadCache {
+    /// # Safety
+    /// The cache has more than `index` slots.
+    #[inline(always)]
+    pub(super) unsafe fn slot<'a>(self, index: u32) -> &'a AtomicU64 {
+        // SAFETY: inside the row, by this function's contract.
+        unsafe { self.place().get(CacheRow::BYTES + 8 * u64::from(index)) }
+    }
+
+    /// The top, floor and ceiling of a bin.
+    ///
+    /// # Safety
+    /// `class` is below `CLASSES`.
+    #[inline(always)]
+    pub(super) unsafe fn bounds<'a>(self, class: Class) -> [&'a AtomicU32; 3] {
+        let (row, class) = (self.row(), usize::from(class.0));
+        // SAFETY: by this function's contract.
+        unsafe {
+            [
+                row.tops.get_unchecked(class),
+                row.floors.get_unchecked(class),
+                row.floors.get_unchecked(class + 1),
+            ]
+        }
+    }
+}
+
+/// A cache with its place in the table. Whoever changes its bins is inside it, or holds it.
+#[derive(Clone, Copy)]
+pub struct Cache {
+    pub handle: ThreadCache,
+    pub index: u32,
+    slots: u32,
+}
+
+impl Cache {
+    /// # Safety
+    /// The row of `handle` is `bytes` long.
+    #[inline]
+    pub(super) unsafe fn new(handle: ThreadCache, index: u32, bytes: u64) -> Self {
+        Self { handle, index, slots: ((bytes - CacheRow::BYTES) / 8) as u32 }
+    }
+
+    /// The bounds are clamped, so a damaged bin stays inside the row.
+    #[inline]
+    pub fn bin(self, class: Class) -> Bin {
+        let class = Class(class.0.min(CLASSES as u8 - 1));
+        // SAFETY: bounded above.
+        let [_, floor, ceiling] = unsafe { self.handle.bounds(class) };
+        let ceiling = ceiling.load(Relaxed).min(self.slots);
+        Bin { cache: self.handle, class, floor: floor.load(Relaxed).min(ceiling), ceiling }
+    }
+
+    /// The bins that have slots.
+    pub fn bins(self) -> impl DoubleEndedIterator<Item = Bin> {
+        (0..CLASSES as u8).map(move |class| self.bin(Class(class))).filter(|bin| bin.capacity() > 0)
+    }
+
+    pub(super) fn spare_slots(self) -> u32 {
+        self.slots.saturating_sub(self.handle.row().floors[CLASSES].load(Relaxed))
+    }
+
+    /// The bytes that the bins hold when all are full.
+    pub(super) fn capacity(self) -> u64 {
+        self.handle.row().capacity.load(Relaxed)
+    }
+
+    /// Whether the bins mean nothing, because their mover is not done or was killed.
+    pub fn is_moving(self) -> bool {
+        // Acquire: keeps a checker's reads of the bins in order with this one.
+        self.handle.row().moving.load(Acquire) != 0
+    }
+
+    /// Whether every bin lies inside the row, and has its top inside itself.
+    pub fn are_bins_sound(self) -> bool {
+        let row = self.handle.row();
+        let bounds = row
+            .floors
+            .iter()
+            .zip(&row.tops)
+            .flat_map(|(floor, top)| [floor, top])
+            .chain(&row.floors[CLASSES..]);
+        // Acquire: as in `is_moving`.
+        self.is_moving() || bounds.map(|bound| bound.load(Acquire)).chain([self.slots]).is_sorted()
+    }
+
+    /// Runs `work`, which stores with Release. After a kill in it, the bins count as empty.
+    fn moving(self, work: impl FnOnce(&CacheRow)) {
+        let row = self.handle.row();
+        row.moving.store(1, Relaxed);
+        work(row);
+        row.moving.store(0, Release);
+    }
+
+    /// Gives a bin `capacity` slots, which are to be had and enough for its blocks.
+    pub(super) fn resize(self, bin: Bin, capacity: u32) {
+        let (class, shift) = (usize::from(bin.class.0), capacity.wrapping_sub(bin.capacity()));
+        let grows = capacity > bin.capacity();
+        self.moving(|row| {
+            let carry = |above: Bin| {
+                let carry = |index: u32| {
+                    let to = (above.floor + index).wrapping_add(shift).min(self.slots - 1);
+                    // SAFETY: bounded above.
+                    unsafe { self.handle.slot(to) }.store(above.slot(index).load(Relaxed), Release);
+                };
+                if grows { (0..above.len()).rev().for_each(carry) } else { (0..above.len()).for_each(carry) }
+            };
+            let above = (class + 1..CLASSES).map(|class| self.bin(Class(class as u8)));
+            if grows {
+                above.rev().for_each(carry)
+            } else {
+                above.for_each(carry)
+            }
+            for bound in row.floors[class + 1..].iter().chain(&row.tops[class + 1..]) {
+                bound.store(bound.load(Relaxed).wrapping_add(shift), Release);
+            }
+            let bytes = |slots: u32| u64::from(slots) * bin.class.size();
+            row.capacity
+                .store(self.capacity().saturating_sub(bytes(bin.capacity())) + bytes(capacity), Release);
+        });
+    }
+
+    /// Takes all slots from the bins, with any blocks in them.
+    pub(super) fn reset(self) {
+        self.moving(|row| {
+            for bound in row.floors.iter().chain(&row.tops).filter(|bound| bound.load(Relaxed) != 0) {
+                bound.store(0, Release);
+            }
+            for misses in row.misses.iter().filter(|misses| misses.load(Relaxed) != 0) {
+                misses.store(0, Release);
+            }
+            row.capacity.store(0, Release);
+        });
+    }
+}
+
+/// One bin. It is valid until the cache's bins move.
 #[derive(Clone, Copy)]
 pub struct Bin {
-    cache: Place,
-    top: Place,
-    floor: u64,
-    ceiling: u64,
+    cache: ThreadCache,
+    pub class: Class,
+    floor: u32,
+    ceiling: u32,
 }
 
 impl Bin {
-    /// # Safety
-    /// `cache` is a cache in a region that outlives the bin, `order` is at most 64, and `ceiling` is
-    /// at most `floor_of(order + 1)`. Unless only `pop` is called, `floor` is at most `ceiling`.
-    #[inline(always)]
-    pub unsafe fn new(cache: Place, order: usize, floor: u64, ceiling: u64) -> Self {
-        // SAFETY: inside the cache, by this function's contract.
-        let top = unsafe { cache.ahead((offset_of!(CacheRow, tops) + 8 * order) as u64) };
-        Self { cache, top, floor, ceiling }
-    }
-
-    #[inline(always)]
-    pub fn top(&self) -> &AtomicU64 {
-        // SAFETY: inside the cache, by the contract of `new`.
-        unsafe { self.top.get(0) }
-    }
-
-    /// # Safety
-    /// `index` is at most the ceiling.
-    #[inline(always)]
-    unsafe fn word(&self, index: u64) -> &AtomicU64 {
-        // SAFETY: inside the cache, by this function's contract and that of `new`.
-        unsafe { self.cache.get(8 * index) }
-    }
-
-    /// The most that it holds; 0 if the order is not cached.
-    #[inline(always)]
-    pub fn limit(&self) -> u32 {
-        (self.ceiling - self.floor) as u32
-    }
-
-    /// A cache that was never used has tops of 0, which count as empty.
     #[inline]
-    pub fn len(&self) -> u32 {
-        self.top().load(Relaxed).min(self.ceiling).saturating_sub(self.floor) as u32
-    }
-
-    pub fn is_sound(&self) -> bool {
-        let top = self.top().load(Relaxed);
-        top == 0 || (self.floor..=self.ceiling).contains(&top)
+    fn top<'a>(self) -> &'a AtomicU32 {
+        // SAFETY: `Cache::bin` bounded the class.
+        unsafe { self.cache.bounds(self.class)[0] }
     }
 
     #[inline]
-    pub fn set_len(&self, len: u32) {
+    pub fn capacity(self) -> u32 {
+        self.ceiling - self.floor
+    }
+
+    #[inline]
+    pub fn len(self) -> u32 {
+        self.top().load(Relaxed).min(self.ceiling).saturating_sub(self.floor)
+    }
+
+    #[inline]
+    pub(super) fn set_len(self, len: u32) {
         // Release: whatever a kill interrupts, the top covers only blocks that are cached.
-        self.top().store((self.floor + u64::from(len)).min(self.ceiling), Release);
+        self.top().store((self.floor + len).min(self.ceiling), Release);
     }
 
-    /// The word of the block at `index` from the bottom, which `set_len` may have yet to cover.
+    /// The slot at `index` from the bottom, which `set_len` may have yet to cover.
     #[inline(always)]
-    pub fn slot(&self, index: u32) -> &AtomicU64 {
-        // SAFETY: bounded here.
-        unsafe { self.word((self.floor + 1 + u64::from(index)).min(self.ceiling)) }
+    pub(super) fn slot<'a>(self, index: u32) -> &'a AtomicU64 {
+        // SAFETY: below the ceiling or slot 0, and every cache has some.
+        unsafe { self.cache.slot((self.floor + index).min(self.ceiling.saturating_sub(1))) }
     }
 
     /// The blocks in `slots`, counted from the bottom.
     #[inline(always)]
     pub fn blocks(self, slots: Range<u32>) -> impl Iterator<Item = u64> {
-        let below = |slot: u32| (self.floor + u64::from(slot)).min(self.ceiling);
+        let at = |slot: u32| (self.floor + slot).min(self.ceiling);
         // SAFETY: bounded once, above.
-        (below(slots.start)..below(slots.end)).map(move |index| unsafe { self.word(index + 1) }.load(Relaxed))
+        (at(slots.start)..at(slots.end)).map(move |index| unsafe { self.cache.slot(index) }.load(Relaxed))
     }
 
-    /// Pops the newest block, if `accept` returns something for it.
-    ///
-    /// # Safety
-    /// The caller's thread took this cache, which set the top of every bin with room, and is in it.
-    /// The floor of a bin without room is `u64::MAX`.
-    #[inline(always)]
-    pub unsafe fn pop<T>(&self, accept: impl FnOnce(u64) -> Option<T>) -> Option<(u64, T)> {
-        let top = self.top().load(Relaxed);
-        if top <= self.floor {
-            return None;
-        }
-        // SAFETY: since the cache was taken, nothing has moved the top past the ceiling.
-        let offset = unsafe { self.word(top) }.load(Relaxed);
-        let accepted = accept(offset)?;
-        self.top().store(top - 1, Relaxed);
-        Some((offset, accepted))
-    }
-
-    /// `pop` with every bound tested.
-    pub fn take(&self) -> Option<u64> {
+    #[inline]
+    pub(super) fn pop(self) -> Option<u64> {
         let rest = self.len().checked_sub(1)?;
         let offset = self.slot(rest).load(Relaxed);
         self.set_len(rest);
         Some(offset)
-    }
-
-    /// If there is room, stores 0 in the block's `mark` and adds the block.
-    #[inline(always)]
-    pub fn push(&self, offset: u64, mark: &AtomicU8) -> bool {
-        let top = self.top().load(Relaxed);
-        if top >= self.ceiling {
-            return false;
-        }
-        mark.store(0, Relaxed);
-        // SAFETY: tested above.
-        unsafe { self.word(top + 1) }.store(offset, Relaxed);
-        // Release: as in `set_len`.
-        self.top().store(top + 1, Release);
-        true
-    }
-}
-
-/// Where each order's bin starts and ends in this heap. It is private to the process.
-pub struct BinBounds {
-    /// The smallest block's size, less one.
-    pub min_mask: u64,
-    /// The floor of a bin of small blocks; for other orders, a top that no bin reaches.
-    pub small_floors: [u64; ORDERS],
-    floors: [u64; ORDERS],
-    pub ceilings: [u64; ORDERS],
-}
-
-impl BinBounds {
-    pub fn new(layout: &Layout) -> Self {
-        let geometry = &layout.geometry;
-        let is_small = |order: u32| (MIN_ORDER..UNIT_ORDER).contains(&order);
-        let limit = |order: u32| match (geometry.min_order..=geometry.max_order).contains(&order) {
-            true => (shape::bin_bytes(geometry.capacity) >> order).min(shape::bin_slots(order).into()),
-            false => 0,
-        };
-        let floor = |order: u32| if limit(order) > 0 { floor_of(order) } else { 0 };
-        Self {
-            min_mask: layout.min_mask,
-            small_floors: per_order(|order| {
-                if is_small(order) && limit(order) > 0 { floor(order) } else { u64::MAX }
-            }),
-            floors: per_order(floor),
-            ceilings: per_order(|order| floor(order) + limit(order)),
-        }
-    }
-
-    #[inline(always)]
-    pub fn bin(&self, cache: ThreadCache, order: u32) -> Bin {
-        let order = order as usize % 64;
-        // SAFETY: the ceilings are built from `floor_of`.
-        unsafe { Bin::new(cache.place(), order, self.floors[order], self.ceilings[order]) }
     }
 }

@@ -1,27 +1,36 @@
 //! Thread caches: each thread's free blocks, kept in the heap so that others can take them back.
 //!
 //! A thread uses its bins with plain loads and stores, while its busy flag says *inside*, and only
-//! while the cache's state is `Open`. `steal` is the other side of that handshake. A signal handler
+//! while the cache's state is `Open`. `reclaim` is the other side of that handshake. A signal handler
 //! that finds the thread inside does without the cache.
+//!
+//! Each cache has one of 47 *colours*, with which it marks the blocks that it holds. After a kill,
+//! a block that has the colour of none but closed caches is known to be lost.
 
 mod bin;
+mod budget;
 mod fast;
-mod operation;
-mod refill;
-mod steal;
+mod lifecycle;
+mod reclaim;
 mod thread_cache;
+mod transfer;
 
-use crate::core::format::{CacheRow, MIN_ORDER, Table};
+use std::ops::Range;
+use std::sync::atomic as private;
+
+use crate::core::format::{Process, Table};
 use crate::core::platform::Platform;
-use crate::core::processes::{Process, Processes};
-use crate::core::spans::Spans;
+use crate::core::processes::Processes;
+use crate::core::spans::{COLOURS, Spans};
 use crate::core::store::Store;
-use crate::shape::bin_slots;
-use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use bin::{Bin, BinBounds};
+use crate::shape::SHARDS;
+use crate::sync::AtomicU32;
+use crate::sync::Ordering::Acquire;
 
-pub use steal::Leftover;
+pub use bin::Cache;
+pub use reclaim::Leftover;
 pub use thread_cache::{Access, ThreadCache};
+pub use transfer::Order;
 
 /// Who is calling: a joined process, and the thread's cache if it has one.
 #[derive(Clone, Copy)]
@@ -30,21 +39,34 @@ pub struct Caller {
     pub cache: Option<ThreadCache>,
 }
 
+impl Cache {
+    pub fn colour(self) -> u8 {
+        (self.index % COLOURS) as u8 + 1
+    }
+
+    /// Shard 0 is for callers without a cache.
+    fn shard(self) -> u32 {
+        self.index % (SHARDS - 1) + 1
+    }
+}
+
 /// Owns the thread caches, and the tiers that they draw on.
 pub struct Caches<P> {
-    bounds: BinBounds,
-    rows: Table<CacheRow>,
-    processes: Processes,
     spans: Spans<P>,
+    processes: Processes,
+    /// Per cache, the bytes that it may hold. Only one that is empty has 0.
+    allowances: Table<AtomicU32>,
+    /// Whether a thread of this process was refused a larger allowance.
+    starved: private::AtomicBool,
 }
 
 impl<P: Platform> Caches<P> {
     pub fn new(spans: Spans<P>) -> Self {
         let store = spans.store();
         // SAFETY: tables of the layout, kept beside the spans that hold their store.
-        let (rows, processes) =
-            unsafe { (store.table(store.layout().caches.bytes()), Processes::new(store)) };
-        Self { bounds: BinBounds::new(store.layout()), rows, processes, spans }
+        let (allowances, processes) =
+            unsafe { (store.table(store.layout().allowances.bytes()), Processes::new(store)) };
+        Self { spans, processes, allowances, starved: false.into() }
     }
 
     #[inline(always)]
@@ -62,72 +84,39 @@ impl<P: Platform> Caches<P> {
         self.spans.store()
     }
 
-    #[inline(always)]
-    fn bin(&self, cache: ThreadCache, order: u32) -> Bin {
-        self.bounds.bin(cache, order)
+    #[inline]
+    pub fn used(&self) -> u32 {
+        // Acquire: pairs with the Release in `acquire`, after the cache is backed.
+        self.store().header().caches.load(Acquire).min(self.store().layout().cache_count().into()) as u32
     }
 
-    /// The orders that a cache has room for, and their bins.
-    fn bins(&self, cache: ThreadCache) -> impl Iterator<Item = (u32, Bin)> {
-        (MIN_ORDER..64)
-            .take_while(|&order| bin_slots(order) > 0)
-            .map(move |order| (order, self.bin(cache, order)))
+    /// `index` is below the count of caches.
+    #[inline]
+    fn at(&self, index: u32) -> Cache {
+        let layout = self.store().layout();
+        let index = index.min(layout.cache_count() - 1);
+        let (start, end) = (layout.cache_row(index), layout.cache_row(index + 1));
+        // SAFETY: a row of the table, and its length.
+        unsafe { Cache::new(ThreadCache::from_place(self.store().region().place(start)), index, end - start) }
     }
 
-    pub fn caches_used(&self) -> u32 {
-        // Acquire: pairs with the Release in `acquire_cache`, after the cache is backed.
-        self.store().header().caches.load(Acquire).min(self.store().layout().cache_count.into()) as u32
+    #[inline]
+    fn resolve(&self, handle: ThreadCache) -> Cache {
+        self.at(self.store().layout().cache_index(self.store().region().position(handle.place())))
     }
 
-    pub fn all(&self) -> impl Iterator<Item = ThreadCache> {
-        (0..self.caches_used()).map(|index| {
-            // SAFETY: a row of the table.
-            unsafe { ThreadCache::from_place(self.rows.place(index)) }
-        })
+    /// Every cache that was ever used.
+    pub fn all(&self) -> impl Iterator<Item = Cache> {
+        (0..self.used()).map(|index| self.at(index))
     }
 
-    /// A cache for one thread of `process`, kept until the process leaves. `None` if there is no
-    /// cache or no memory for one; the thread then works on the shared stacks.
-    pub fn acquire_cache(&self, process: Process) -> Option<ThreadCache> {
-        loop {
-            let used = self.caches_used();
-            let vacant = self.all().find(|&cache| {
-                // Acquire: pairs with the Release in `release_caches`, which leaves it empty.
-                cache.row().user.load(Relaxed) == 0
-                    && cache.row().user.compare_exchange(0, process.id().into(), Acquire, Relaxed).is_ok()
-            });
-            if let Some(cache) = vacant {
-                // `Bin::pop` trusts the tops from here on.
-                self.bins(cache).for_each(|(_, bin)| bin.set_len(0));
-                cache.row().bypass_calls.store(0, Relaxed);
-                cache.exit();
-                return Some(cache);
-            }
-            if used == self.store().layout().cache_count {
-                return None;
-            }
-            self.store().reserve(self.store().layout().caches.rows(used..used + 1)).ok()?;
-            self.store().header().caches.fetch_max(u64::from(used) + 1, Release);
-        }
+    /// The file positions of the caches at `indices`, and of their allowances.
+    pub fn rows(&self, indices: Range<u32>) -> [Range<u64>; 2] {
+        let layout = self.store().layout();
+        [layout.cache_row(indices.start)..layout.cache_row(indices.end), layout.allowances.rows(indices)]
     }
 
-    /// The offset at `index` from the bottom of a bin, if the bin holds that many. It only reads.
-    pub fn peek(&self, cache: ThreadCache, order: u32, index: u32) -> Option<u64> {
-        let bin = self.bin(cache, order);
-        // Acquire: keeps the read before the caller's next one.
-        (index < bin.len()).then(|| bin.slot(index).load(Acquire))
-    }
-
-    /// Each bin's order and length, and whether its top is in range. It only reads.
-    pub fn bin_lengths(&self, cache: ThreadCache) -> impl Iterator<Item = (u32, u32, bool)> {
-        self.bins(cache).map(|(order, bin)| (order, bin.len(), bin.is_sound()))
-    }
-
-    /// Merges all that can be merged, and lists all that has room.
-    pub fn coalesce(&self, caller: Caller) {
-        self.processes.counted(caller.process, || {
-            self.spans.coalesce();
-            self.spans.tree().coalesce();
-        });
+    pub fn user_of(&self, cache: Cache) -> Option<Process> {
+        self.processes.process(cache.handle.user().into())
     }
 }

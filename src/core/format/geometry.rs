@@ -3,13 +3,13 @@
 
 use std::ops::Range;
 
-use crate::shape::{MIN_CAPACITY, UNIT_ORDER};
+use crate::shape::{MAX_ORDER, MIN_CAPACITY, UNIT_ORDER};
 
 /// The smallest block is 16 bytes, the alignment that C's `malloc` promises.
 pub const MIN_ORDER: u32 = 4;
 
 /// The largest heap, 1 TiB.
-pub const MAX_CAPACITY: u64 = 1 << 40;
+pub const MAX_CAPACITY: u64 = 1 << MAX_ORDER;
 
 /// Where the blocks lie among the offsets. Unit 0 never holds one, so offset 0 means null.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,12 +21,27 @@ pub enum Placement {
     Packed,
 }
 
+/// How a request's size is rounded up. Each opener chooses for itself: processes with either fit
+/// share one heap and free each other's blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Fit {
+    /// To the next power of two, of which the block's offset is a multiple.
+    #[default]
+    Pow2,
+    /// By at most an eighth, or to a multiple of 16 bytes. Offsets are multiples of 16, and of the
+    /// page size where the size is. A heap under 32 MiB rounds further, as it has room for fewer sizes.
+    Tight,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
     /// The size asked for, in bytes.
     pub capacity: u64,
     pub min_order: u32,
     pub max_order: u32,
+    /// Whether the creator limited the size of a block. If not, a tight block may exceed `max_order`.
+    pub capped: bool,
     pub placement: Placement,
 }
 
@@ -36,7 +51,7 @@ impl Geometry {
         if !(MIN_CAPACITY..=MAX_CAPACITY).contains(&capacity) {
             return None;
         }
-        let mut geometry = Self { capacity, min_order: MIN_ORDER, max_order: 0, placement };
+        let mut geometry = Self { capacity, min_order: MIN_ORDER, max_order: 0, capped: false, placement };
         // The second aligned run of a size is the first that avoids unit 0.
         geometry.max_order = UNIT_ORDER + geometry.units().end.ilog2() - 1;
         Some(geometry)
@@ -52,16 +67,28 @@ impl Geometry {
         (end - count).max(1)..end
     }
 
+    /// The largest request that the heap accepts.
+    pub fn max_alloc(&self, fit: Fit) -> u64 {
+        let units = self.units();
+        // A heap of format 1 shows a cap only by an order below the widest.
+        let capped = self.capped || self.max_order < UNIT_ORDER + units.end.ilog2() - 1;
+        match fit {
+            Fit::Tight if !capped => ((units.len() as u64) << UNIT_ORDER) >> self.min_order << self.min_order,
+            _ => 1 << self.max_order,
+        }
+    }
+
     pub fn pack(&self) -> u64 {
         self.capacity
             | u64::from(self.min_order) << 48
             | u64::from(self.max_order) << 54
             | u64::from(self.placement == Placement::Packed) << 60
+            | u64::from(self.capped) << 63
     }
 
     /// `None` for a word that `pack` cannot have written.
     pub fn unpack(word: u64) -> Option<Self> {
-        let placement = match word >> 60 {
+        let placement = match (word >> 60) & 7 {
             0 => Placement::Sparse,
             1 => Placement::Packed,
             _ => return None,
@@ -72,6 +99,7 @@ impl Geometry {
         (MIN_ORDER <= min_order && min_order <= max_order && max_order <= widest.max_order).then_some(Self {
             min_order,
             max_order,
+            capped: word >> 63 != 0,
             ..widest
         })
     }

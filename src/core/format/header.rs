@@ -2,13 +2,13 @@
 
 use std::mem::offset_of;
 
-use super::rows::{CurrentSpans, SMALL_ORDERS, Unused};
+use super::rows::Unused;
 use super::table::Row;
 use crate::shape::SHARDS;
 use crate::sync::{AtomicU32, AtomicU64};
 
 /// The version of the file format that this library reads and writes.
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 
 /// The size of the header. Its last byte stays zero.
 pub const BYTES: u64 = 4096;
@@ -24,7 +24,8 @@ pub const FILE_ID: u64 = offset_of!(Header, file_id) as u64;
 pub struct Header {
     pub magic: AtomicU64,
     pub version: AtomicU32,
-    _after_version: Unused<4>,
+    /// Always zero.
+    pub zeros: Unused<4>,
     /// The packed [`Geometry`](super::Geometry).
     pub geometry: AtomicU64,
     /// A hash of the geometry, written when the heap is complete.
@@ -39,15 +40,22 @@ pub struct Header {
     pub frontier: AtomicU64,
     _after_frontier: Unused<56>,
 
-    /// Counts releases while it is odd, which means that a failed request is watching.
-    pub epoch: AtomicU64,
-    /// The process that is auditing, or 0.
-    pub auditor: AtomicU64,
-    /// Deaths in mid-operation since the last complete audit.
+    /// Counts the deaths in mid-call.
     pub audit_requests: AtomicU64,
+    /// The count of requests up to which the spans and the stacks have been audited.
+    pub spans_audited: AtomicU64,
+    /// The same for the tree.
+    pub tree_audited: AtomicU64,
     /// Nonzero once the table of roots is backed.
     pub roots_backed: AtomicU64,
-    _after_roots_backed: Unused<32>,
+    /// Bits 0-7 the generation of the stacks; above them, the audit request that began it.
+    pub generation: AtomicU64,
+    /// A bit for each colour of which a killed call may have lost a block.
+    pub lost_colours: AtomicU64,
+    /// Intents ever used.
+    pub intents: AtomicU64,
+    /// Counts the pieces that trimmers have taken.
+    pub trims: AtomicU64,
 
     /// The last liveness token handed out.
     pub tokens: AtomicU64,
@@ -55,28 +63,30 @@ pub struct Header {
     pub processes: AtomicU64,
     /// Thread caches ever used.
     pub caches: AtomicU64,
+    _after_caches: Unused<40>,
+
+    /// Counts the requests that found memory short.
+    pub shortages: AtomicU64,
     /// Counts liveness probes, so that they go round the process table.
     pub reap_cursor: AtomicU64,
-    _after_reap_cursor: Unused<32>,
+    /// Counts the searches for idle caches, so that they go round their table.
+    pub scavenge_cursor: AtomicU64,
+    /// The time of the last such search, and of the last purge, in milliseconds.
+    pub scavenged_at: AtomicU64,
+    pub purged_at: AtomicU64,
+    _after_purged_at: Unused<24>,
 
-    /// The spans that callers without a thread cache draw from.
-    pub current_spans: CurrentSpans,
-    _after_current_spans: Unused<208>,
+    /// Per shard, about how many spans it has.
+    pub shard_spans: [AtomicU32; 16],
+    _after_shard_spans: Unused<128>,
 
-    /// Per large order, the stack of nodes with a free run of that order.
-    pub node_stacks: [AtomicU64; 64],
-    pub span_stacks: [SpanStacks; SHARDS as usize],
+    /// Per rank, the stack of free runs whose largest aligned block has that rank.
+    pub rank_stacks: [AtomicU64; 32],
+    /// Per class of length, the stack of free runs of that length.
+    pub length_stacks: [AtomicU64; 192],
 }
 
-/// One shard of the stacks of spans with free blocks. It fills two cache lines.
-#[repr(C)]
-pub struct SpanStacks {
-    /// One per small order.
-    pub heads: [AtomicU64; SMALL_ORDERS],
-    _unused: Unused<32>,
-}
-
-const _: () = assert!((size_of::<Header>() as u64) < BYTES);
+const _: () = assert!((size_of::<Header>() as u64) < BYTES && SHARDS <= 16);
 
 // SAFETY: the declaration above holds only atomics, and fits by the assertion.
 unsafe impl Row for Header {

@@ -1,50 +1,65 @@
 //! The rows of the tables. The tier that owns a table says what its words mean.
 
-use std::mem::offset_of;
+use std::num::NonZeroU16;
 
-use super::geometry::MIN_ORDER;
+use super::class::CLASSES;
 use super::table::Row;
-use crate::shape::{FAN_ORDER, UNIT_ORDER, bin_slots};
+use crate::shape::NARROW_CACHE_BYTES;
 use crate::sync::{AtomicU8, AtomicU32, AtomicU64};
 
 /// A process's row, a node and a unit descriptor each fill one cache line.
 pub const LINE_ORDER: u32 = 6;
 pub const LINE: u64 = 1 << LINE_ORDER;
 
-/// Orders 0 to 64: every value that a size can round up to.
-pub const ORDERS: usize = 65;
-
-/// Room for the orders of small blocks, 4 to 15.
-pub const SMALL_ORDERS: usize = 12;
-const _: () = assert!((UNIT_ORDER - MIN_ORDER) as usize <= SMALL_ORDERS);
+/// A descriptor's links: eight for the lengths of one doubling, one for a single unit, one for a rank.
+pub const RUN_LINKS: usize = 10;
 
 /// Bytes that mean nothing yet, and stay zero.
 pub type Unused<const BYTES: usize> = [AtomicU8; BYTES];
 
-/// Per small order, the unit of the span that a caller draws from.
-pub type CurrentSpans = [AtomicU32; SMALL_ORDERS];
+/// The index of a process's row, plus one. It has at most 15 bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Process(NonZeroU16);
+
+impl Process {
+    #[inline]
+    pub fn new(id: u16) -> Option<Self> {
+        NonZeroU16::new(id).map(Self)
+    }
+
+    #[inline]
+    pub fn id(self) -> u16 {
+        self.0.get()
+    }
+}
 
 /// An attached process.
 #[repr(C)]
 pub struct ProcessRow {
-    /// Its liveness token, or 0 for a vacant row.
-    pub token: AtomicU64,
-    /// Its operations in flight.
+    /// Its liveness token, the stage of its life, and a count of the row's lives.
+    pub state: AtomicU64,
+    /// Its calls in flight outside a thread cache.
     pub calls: AtomicU64,
-    /// Who is cleaning up after it, or 0.
-    pub reaper: AtomicU64,
+    /// Those of its calls that found no intent vacant.
+    pub unannounced: AtomicU64,
     pub pid_namespace: AtomicU64,
     pub pid: AtomicU32,
-    /// Nonzero if it has ever written its id into the table of owners.
+    /// Nonzero if the table of owners may hold its id.
     pub has_owned: AtomicU32,
+}
+
+/// What one call is working on.
+#[repr(C)]
+pub struct IntentRow {
+    /// Its process, its purpose and a tag.
+    pub state: AtomicU64,
+    pub subject: AtomicU64,
 }
 
 /// A node of the buddy tree.
 #[repr(C)]
 pub struct NodeRow {
     pub word: AtomicU64,
-    /// Its stack links, one per width of free run.
-    pub links: [AtomicU32; FAN_ORDER as usize],
 }
 
 /// The descriptor of a unit.
@@ -58,45 +73,40 @@ pub struct UnitRow {
     pub backed: AtomicU8,
     /// The pages that may be nonzero.
     pub dirty: AtomicU8,
-    /// The usable pages of the large block that starts here.
-    pub extent: AtomicU32,
+    /// The pages known to be backed, from the start of the span or large block that starts here.
+    pub reserved: AtomicU32,
     pub header: AtomicU64,
-    /// Its stack links, one per small order.
-    pub links: [AtomicU32; SMALL_ORDERS],
+    /// Its links in the stacks of free runs.
+    pub links: [AtomicU32; RUN_LINKS],
+    /// Whether trimming it could give anything back, and whether a purge has seen it free.
+    pub age: AtomicU8,
 }
 
-/// A thread cache.
+/// The start of a thread cache. The rest of its row is slots of 8 bytes, which the bins share.
 #[repr(C)]
 pub struct CacheRow {
-    /// Per order, the index among the row's words of the bin's newest block.
-    pub tops: [AtomicU64; ORDERS],
+    pub state: AtomicU64,
     /// Whether its thread is inside.
     pub busy: AtomicU8,
-    _unused: Unused<3>,
+    /// The mark of the blocks that it holds.
+    pub colour: AtomicU8,
+    /// Nonzero while the bins are being moved, and mean nothing.
+    pub moving: AtomicU8,
+    _unused: Unused<1>,
     /// The id of the process whose thread uses it, or 0.
     pub user: AtomicU32,
-    pub state: AtomicU64,
-    pub current_spans: CurrentSpans,
-    /// The spans that its threads have made, less those that they merged again.
-    pub spans_made: AtomicU32,
-    /// How many more calls its thread makes without it, after a shortage.
+    /// How many more calls its thread makes without it.
     pub bypass_calls: AtomicU32,
-    /// The bins, one after another.
-    pub slots: [AtomicU64; slots_below(64) as usize],
-}
-
-const fn slots_below(order: u32) -> u64 {
-    let (mut slots, mut below) = (0, MIN_ORDER);
-    while below < order {
-        slots += bin_slots(below) as u64;
-        below += 1;
-    }
-    slots
-}
-
-/// The top of an empty bin of `order`: the index of the word before its slots.
-pub const fn floor_of(order: u32) -> u64 {
-    offset_of!(CacheRow, slots) as u64 / 8 - 1 + slots_below(order)
+    /// The low half of the header's count of shortages, as its thread last saw it.
+    pub shortages: AtomicU32,
+    /// The bytes that its bins hold when all are full.
+    pub capacity: AtomicU64,
+    /// Per class, the slot after the bin's newest block.
+    pub tops: [AtomicU32; CLASSES],
+    /// Per class, the bin's first slot. It ends where the next begins.
+    pub floors: [AtomicU32; CLASSES + 1],
+    /// Per class, how recently the bin ran full or empty.
+    pub misses: [AtomicU8; CLASSES],
 }
 
 macro_rules! rows {
@@ -110,10 +120,11 @@ macro_rules! rows {
 
 rows! {
     ProcessRow: LINE;
+    IntentRow: 8;
     NodeRow: LINE;
     UnitRow: LINE;
-    CacheRow: 4096;
+    CacheRow: 8;
 }
 
 // The fast path finds a descriptor with a shift.
-const _: () = assert!(UnitRow::BYTES == LINE);
+const _: () = assert!(UnitRow::BYTES == LINE && CacheRow::BYTES < NARROW_CACHE_BYTES);

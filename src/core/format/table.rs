@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 
-use crate::sync::{AtomicU16, AtomicU64, Place, Region};
+use crate::sync::{AtomicU16, AtomicU32, AtomicU64, Place, Region};
 
 /// A type that can lie in the file.
 ///
@@ -17,6 +17,8 @@ pub unsafe trait Row: Sized {
 
 // SAFETY: an atomic integer.
 unsafe impl Row for AtomicU16 {}
+// SAFETY: an atomic integer.
+unsafe impl Row for AtomicU32 {}
 // SAFETY: an atomic integer.
 unsafe impl Row for AtomicU64 {}
 

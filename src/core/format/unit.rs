@@ -14,22 +14,14 @@ impl Unit {
         Self((offset >> UNIT_ORDER) as u32)
     }
 
+    #[inline(always)]
     pub fn offset(self) -> u64 {
         u64::from(self.0) << UNIT_ORDER
     }
-
-    /// The offsets of the blocks of `order` that start in this unit.
-    pub fn blocks(self, order: u32) -> impl Iterator<Item = u64> + use<> {
-        (0..u64::from(blocks_per_unit(order))).map(move |index| self.offset() + (index << order))
-    }
 }
 
-/// One for a large block.
-pub fn blocks_per_unit(order: u32) -> u32 {
-    1 << UNIT_ORDER.saturating_sub(order)
-}
-
-/// The position of a block among those in its unit.
-pub fn block_index(offset: u64, order: u32) -> u32 {
-    ((offset & ((1 << UNIT_ORDER) - 1)) >> order) as u32
+/// The pages that hold `size` bytes.
+#[inline]
+pub fn pages_for(size: u64) -> u32 {
+    size.div_ceil(1 << PAGE_ORDER) as u32
 }

@@ -2,127 +2,42 @@
 //!
 //! On a quiet heap the figures are exact. On a busy one each area is seen at a different moment.
 
+use std::collections::BTreeMap;
+
 use super::Inspector;
+use super::report::{Area, Block, OrderStats, ProcessStats, Stats};
 use crate::core::error::Error;
-use crate::core::format::{UNIT_PAGES, Unit, blocks_per_unit};
+use crate::core::format::{Class, Fit, Process, UNIT_PAGES, Unit};
 use crate::core::platform::Platform;
-use crate::core::processes::Process;
-use crate::core::spans::Live;
-use crate::core::tree::{FAN, Phase, Rank, rank_of};
+use crate::core::spans::{FREE, Live, is_owned};
 use crate::offset::Offset;
 use crate::shape::{PAGE_ORDER, UNIT_ORDER};
-
-/// A live block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Block {
-    /// Where it starts.
-    pub offset: Offset,
-    /// The room that it takes, a power of two.
-    pub size: u64,
-    /// The pid of its owner, as the owner saw it, or `None` for a plain block.
-    pub owner: Option<u32>,
-}
-
-/// A stretch of offsets: a span of small blocks, one large block, or free memory.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Area {
-    /// Where it starts.
-    pub offset: Offset,
-    /// Its length in bytes.
-    pub len: u64,
-    /// The size of its blocks, or 0 if none is live.
-    pub block_size: u64,
-    /// How many of them are live.
-    pub live_blocks: u64,
-    /// The bytes that the heap has reserved for it. A free area with none was never used, or has
-    /// been returned to the system.
-    pub resident_bytes: u64,
-}
-
-/// The blocks of one size.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct OrderStats {
-    /// A power of two.
-    pub block_size: u64,
-    /// Blocks that callers hold.
-    pub live_blocks: u64,
-    /// Free blocks of this size that cannot merge into a larger one.
-    pub free_blocks: u64,
-}
-
-/// A process that has the heap open for writing, or died and has not been cleaned up after.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct ProcessStats {
-    /// Its pid in its own namespace.
-    pub pid: u32,
-    /// False if the kernel says that it is gone.
-    pub alive: bool,
-    /// The blocks that it owns.
-    pub owned_blocks: u64,
-    /// Their size.
-    pub owned_bytes: u64,
-}
-
-/// A summary of a heap. Block sizes count as rounded up to a power of two, and
-/// `live_bytes + free_bytes + lost_bytes` is all the room there is for blocks.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Stats {
-    /// The size asked for at creation.
-    pub capacity: u64,
-    /// Blocks that callers hold.
-    pub live_blocks: u64,
-    /// Their size.
-    pub live_bytes: u64,
-    /// Bytes that requests can reach, those in caches included.
-    pub free_bytes: u64,
-    /// Bytes that killed processes had in hand. Recovery brings them back.
-    pub lost_bytes: u64,
-    /// The memory or disk space that the heap takes, metadata included.
-    pub resident_bytes: u64,
-    /// The largest request that live blocks leave room for.
-    pub largest_free_block: u64,
-    /// One entry per block size, smallest first.
-    pub orders: Vec<OrderStats>,
-    /// Attached processes, and dead ones that await recovery.
-    pub processes: Vec<ProcessStats>,
-}
-
-impl Stats {
-    /// The number of living processes that are attached.
-    pub fn attached(&self) -> usize {
-        self.processes.iter().filter(|process| process.alive).count()
-    }
-}
+use crate::sync::Ordering::Acquire;
 
 impl<P: Platform> Inspector<'_, P> {
     fn describe(&self, live: Live) -> Block {
-        let owner = live.owned.then(|| {
-            self.owners
-                .owner(live)
-                .and_then(|process| self.processes.identity(process))
-                .map_or(0, |identity| identity.pid)
-        });
-        Block { offset: Offset::new(live.offset), size: 1 << live.order, owner }
+        let identity = || self.processes.identity(self.owners.owner(live)?);
+        let owner = live.owned.then(|| identity().map_or(0, |identity| identity.pid));
+        Block { offset: Offset::new(live.offset), size: live.size, owner }
+    }
+
+    fn all_live(self) -> impl Iterator<Item = Live> {
+        self.spans.all().flat_map(move |span| self.spans.live_in(span))
     }
 
     /// The live blocks in address order.
     pub fn blocks(self) -> impl Iterator<Item = Block> {
         let reading = self.store.platform().begin_reading();
-        self.spans.all_live().map(move |live| {
+        self.all_live().map(move |live| {
             let _kept = &reading;
             self.describe(live)
         })
     }
 
     /// The live block that contains `offset`.
+    #[inline]
     pub fn block_at(&self, offset: u64) -> Result<Block, Error> {
-        let live = self.spans.marks().small_block(offset).or_else(|| self.spans.block_around(offset));
-        live.map(|live| self.describe(live)).ok_or(Error::NotAllocated)
+        self.spans.block_around(offset).map(|live| self.describe(live)).ok_or(Error::NotAllocated)
     }
 
     fn area_at(&self, unit: Unit) -> Area {
@@ -130,23 +45,20 @@ impl<P: Platform> Inspector<'_, P> {
         let (mut units, mut block_size, mut live_blocks) = (1, 0, 0);
         if !reached.contains(&unit.0) {
             units = self.store.layout().units.end - unit.0;
-        } else if let Some(order) =
-            Some(self.spans.load_header(unit).order()).filter(|&order| self.spans.can_start(unit, order))
-        {
-            live_blocks = self.spans.live_in(unit, order).count() as u64;
+        } else if let Some(span) = self.spans.span_at(unit.0) {
+            live_blocks = self.spans.live_in(span).count() as u64;
             if live_blocks > 0 {
-                (units, block_size) = (1 << rank_of(order).0, 1 << order);
+                (units, block_size) = (span.header.units(), span.block_size());
             }
         }
         let pages = (unit.0..(unit.0 + units).min(reached.end))
             .map(|index| u64::from(UNIT_PAGES.min(self.backing.record(Unit(index)).backed)));
-        let resident_bytes = pages.sum::<u64>() << PAGE_ORDER;
         Area {
             offset: Offset::new(unit.offset()),
             len: u64::from(units) << UNIT_ORDER,
             block_size,
             live_blocks,
-            resident_bytes,
+            resident_bytes: pages.sum::<u64>() << PAGE_ORDER,
         }
     }
 
@@ -174,124 +86,144 @@ impl<P: Platform> Inspector<'_, P> {
         })
     }
 
-    /// The free bytes that the tree, the spans and the caches account for.
-    fn accounted_free(&self) -> u64 {
-        let in_tree = self.tree.nodes_from(0).map(|node| {
-            let word = self.tree.load_node(node);
-            let between = (0..FAN).filter(|&slot| {
-                node.level > 0
-                    && word.split() & 1 << slot != 0
-                    && self.tree.has_node(node.child(slot))
-                    && self.tree.load_node(node.child(slot)).phase() != Phase::Open
-            });
-            (u64::from(word.free().count_ones()) + between.count() as u64)
-                << (UNIT_ORDER + Rank::of(node.level, 0).0)
+    /// The bytes that are taken in the tree but in no span or block, or have a colour but are in no bin.
+    fn unaccounted(&self) -> u64 {
+        let covered = |unit| Some(self.spans.span_around(unit)?.units().end);
+        let units = self
+            .tree
+            .uncovered(self.store.layout().units.clone(), covered)
+            .map(|slot| slot.units.len() as u64);
+        let coloured = self.spans.all().map(|span| {
+            // Acquire: only counted.
+            let marks = span.blocks().map(|offset| self.spans.marks().of(offset, span.class()).load(Acquire));
+            marks.filter(|&mark| mark != FREE && is_owned(mark).is_none()).count() as u64 * span.block_size()
         });
-        let in_spans = self
-            .spans
-            .occupied()
-            .filter(|(_, header)| header.is_span())
-            .map(|(_, header)| u64::from(header.count()) << header.order());
-        let in_caches = self
-            .caches
-            .all()
-            .flat_map(|cache| self.caches.bin_lengths(cache))
-            .map(|(order, len, _)| u64::from(len) << order);
-        in_tree.chain(in_spans).chain(in_caches).fold(0, u64::saturating_add)
-    }
-
-    fn unaccounted(&self, live_bytes: u64) -> u64 {
-        self.store.layout().usable().saturating_sub(live_bytes).saturating_sub(self.accounted_free())
+        let bins = self.caches.all().filter(|cache| !cache.is_moving()).flat_map(|cache| cache.bins());
+        let cached = bins.map(|bin| u64::from(bin.len()) * bin.class.size()).fold(0, u64::saturating_add);
+        (units.sum::<u64>() << UNIT_ORDER) + coloured.sum::<u64>().saturating_sub(cached)
     }
 
     /// Blocks in transit look lost. So a shortfall counts only if a death explains it, or if it
     /// stays the same with nobody seen at work.
-    fn lost_bytes(&self, live_bytes: u64) -> u64 {
-        let lost = self.unaccounted(live_bytes);
+    fn lost_bytes(&self) -> u64 {
+        let lost = self.unaccounted();
         let at_work = || {
-            let counted = self.processes.records().filter(|&process| self.processes.in_flight(process));
-            let busy = self.caches.all().filter(|&cache| cache.is_busy());
+            let counted = self.processes.all().filter(|&process| self.processes.in_flight(process));
+            let busy = self.caches.all().filter(|cache| cache.handle.is_busy());
             counted.chain(busy.filter_map(|cache| self.caches.user_of(cache)))
         };
-        let steady = || {
-            at_work().next().is_none()
-                && self.spans.all_live().map(|live| 1u64 << live.order).sum::<u64>() == live_bytes
-                && self.unaccounted(live_bytes) == lost
-        };
+        let steady = || at_work().next().is_none() && self.unaccounted() == lost;
         let real = lost > 0
             && (self.reaper.needs_audit()
                 || at_work().any(|process| self.processes.is_dead(self.store.platform(), process))
-                || (0..3).all(|_| steady()));
+                || self.caches.all().all(|cache| cache.handle.state().is_empty())
+                    && (0..3).all(|_| steady()));
         if real { lost } else { 0 }
     }
 
     /// `resident_bytes` covers the data only.
     pub fn stats(&self) -> Stats {
         let _reading = self.store.platform().begin_reading();
+        let layout = self.store.layout();
+        let (mut sizes, mut stretches) = (BTreeMap::new(), Vec::new());
+        let (mut resident_bytes, mut free_from) = (0, layout.first);
+        for area in self.areas() {
+            resident_bytes += area.resident_bytes;
+            if area.live_blocks > 0 {
+                stretches.push(free_from..area.offset.get());
+                free_from = area.offset.get() + area.len;
+                let size = sizes.entry(area.block_size).or_insert(no_blocks(area.block_size));
+                size.live_blocks += area.live_blocks;
+                size.free_blocks += area.len / area.block_size - area.live_blocks;
+            }
+        }
+        stretches.push(free_from..layout.first + layout.usable());
+        let sizes: Vec<OrderStats> = sizes.into_values().collect();
+        let orders = self.by_order(&sizes, &stretches);
+
+        let largest = |sizes: &[OrderStats]| {
+            sizes.iter().rfind(|size| size.free_blocks > 0).map_or(0, |size| size.block_size)
+        };
+        let longest_free_run = stretches.iter().map(|stretch| stretch.end - stretch.start).max().unwrap_or(0);
+        let live_bytes = sizes.iter().map(|size| size.live_blocks * size.block_size).sum();
+        let lost_bytes = self.lost_bytes().min(layout.usable() - live_bytes);
+        Stats {
+            capacity: layout.geometry.capacity,
+            live_blocks: sizes.iter().map(|size| size.live_blocks).sum(),
+            live_bytes,
+            free_bytes: layout.usable() - live_bytes - lost_bytes,
+            lost_bytes,
+            resident_bytes,
+            largest_free_block: match self.sizes.fit() {
+                Fit::Pow2 => largest(&orders),
+                Fit::Tight => longest_free_run.max(largest(&sizes)).min(self.sizes.max_alloc()),
+            },
+            longest_free_run,
+            orders,
+            sizes,
+            processes: self.process_stats(),
+        }
+    }
+
+    fn by_order(&self, sizes: &[OrderStats], stretches: &[std::ops::Range<u64>]) -> Vec<OrderStats> {
         let geometry = &self.store.layout().geometry;
-        let mut orders: Vec<OrderStats> = (geometry.min_order..=geometry.max_order)
-            .map(|order| OrderStats { block_size: 1 << order, live_blocks: 0, free_blocks: 0 })
-            .collect();
+        let order_of =
+            |size: &OrderStats| size.block_size.next_power_of_two().ilog2().max(geometry.min_order);
+        let last = sizes.last().map_or(0, order_of).max(geometry.max_order);
+        let mut orders: Vec<OrderStats> =
+            (geometry.min_order..=last).map(|order| no_blocks(1 << order)).collect();
         let index = |order: u32| (order - geometry.min_order) as usize;
-        // Cuts a free stretch into the largest aligned blocks.
-        let add_free = |orders: &mut [OrderStats], mut start: u64, end: u64| {
-            while start < end {
-                let order = start.trailing_zeros().min((end - start).ilog2());
+        for size in sizes {
+            let order = &mut orders[index(order_of(size))];
+            order.live_blocks += size.live_blocks;
+            order.free_blocks += if order.block_size == size.block_size { size.free_blocks } else { 0 };
+        }
+        // A free stretch is cut into the largest aligned blocks.
+        for mut stretch in stretches.iter().cloned() {
+            while !stretch.is_empty() {
+                let order = stretch.start.trailing_zeros().min((stretch.end - stretch.start).ilog2());
                 let block = order.min(geometry.max_order);
                 if block >= geometry.min_order {
                     orders[index(block)].free_blocks += 1 << (order - block);
                 }
-                start += 1 << order;
-            }
-        };
-        let (mut resident_bytes, mut free_from) = (0, self.store.layout().first);
-        for area in self.areas() {
-            resident_bytes += area.resident_bytes;
-            if area.live_blocks > 0 {
-                add_free(&mut orders, free_from, area.offset.get());
-                free_from = area.offset.get() + area.len;
-                let order = area.block_size.ilog2();
-                orders[index(order)].live_blocks += area.live_blocks;
-                orders[index(order)].free_blocks += u64::from(blocks_per_unit(order)) - area.live_blocks;
+                stretch.start += 1 << order;
             }
         }
-        add_free(&mut orders, free_from, self.store.layout().first + self.store.layout().usable());
+        orders
+    }
 
-        let live_bytes = orders.iter().map(|order| order.live_blocks * order.block_size).sum();
-        let lost_bytes = self.lost_bytes(live_bytes);
-        Stats {
-            capacity: geometry.capacity,
-            live_blocks: orders.iter().map(|order| order.live_blocks).sum(),
-            live_bytes,
-            free_bytes: self.store.layout().usable() - live_bytes - lost_bytes,
-            lost_bytes,
-            resident_bytes,
-            largest_free_block: orders
-                .iter()
-                .rfind(|order| order.free_blocks > 0)
-                .map_or(0, |order| order.block_size),
-            orders,
-            processes: self.process_stats(),
-        }
+    /// About the largest request that fits now, by the stacks alone. It allocates nothing, and its
+    /// time does not grow with the heap.
+    pub fn largest_listed(&self) -> u64 {
+        let (longest, aligned) = self.tree.index().largest();
+        let units = if self.sizes.fit() == Fit::Pow2 { aligned } else { longest };
+        let spans = Class::all()
+            .filter(|&class| class.is_span() && self.sizes.uses(class) && self.spans.has_listed(class));
+        let largest = spans.map(Class::size).fold(Unit(units).offset(), u64::max).min(self.sizes.max_alloc());
+        if largest > self.store.layout().min_mask { largest } else { 0 }
     }
 
     fn process_stats(&self) -> Vec<ProcessStats> {
         let describe = |process: Process| {
             let identity = self.processes.identity(process)?;
-            let alive = self.store.platform().is_alive(identity);
+            let alive = !self.processes.is_dead(self.store.platform(), process);
             Some(ProcessStats { pid: identity.pid, alive, owned_blocks: 0, owned_bytes: 0 })
         };
-        let mut records: Vec<Option<ProcessStats>> = self.processes.records().map(describe).collect();
-        if self.processes.records().any(|process| self.processes.has_owned(process)) {
-            for live in self.spans.all_live() {
+        let mut records: Vec<Option<ProcessStats>> = self.processes.all().map(describe).collect();
+        if self.processes.all().any(|process| self.processes.has_owned(process)) {
+            for live in self.all_live() {
                 let record =
                     self.owners.owner(live).and_then(|owner| records.get_mut(usize::from(owner.id()) - 1));
                 if let Some(Some(record)) = record {
                     record.owned_blocks += 1;
-                    record.owned_bytes += 1 << live.order;
+                    record.owned_bytes += live.size;
                 }
             }
         }
         records.into_iter().flatten().collect()
     }
+}
+
+fn no_blocks(block_size: u64) -> OrderStats {
+    OrderStats { block_size, live_blocks: 0, free_blocks: 0 }
 }

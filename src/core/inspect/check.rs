@@ -2,23 +2,24 @@
 //!
 //! Each invariant here holds at every instant, a kill notwithstanding; lost memory is not damage.
 //! But a check reads many words at different instants. So a fault counts only if it shows again
-//! and again while the tagged word that governs it stands still.
+//! and again while the word that governs it stands still.
 //!
 //! Every load here is Acquire, which keeps it before the next look at the governing word.
 
 use std::fmt;
 
 use super::Inspector;
-use crate::core::cache::{Access, ThreadCache};
-use crate::core::format::{UNIT_PAGES, Unit, block_index, blocks_per_unit};
+use crate::core::cache::{Access, Cache};
+use crate::core::format::{Class, MIN_ORDER, Process, UNIT_PAGES, Unit};
 use crate::core::platform::Platform;
-use crate::core::spans::{OWNED, UnitHeader, WORD_BLOCKS, bitmap_shape};
-use crate::core::tree::{FAN, Node, Phase, Side, rank_of, run};
+use crate::core::spans::{COLOURS, FREE, Span, UnitHeader, is_owned, live_mark};
+use crate::core::tree::{FAN, Node, Phase, Side};
 use crate::offset::Offset;
-use crate::shape::{PAGE_ORDER, UNIT_ORDER};
+use crate::shape::{COARSE_ORDER, INTENTS, PAGE_ORDER};
+// Every load here is Acquire, which keeps it before the next look at the governing word.
 use crate::sync::Ordering::Acquire;
 
-/// A cache's fast path advances no tag, so only repetition tells its races from damage.
+/// A unit's header and a cache's bins have no tag, so only repetition tells their races from damage.
 const SIGHTINGS: u32 = 256;
 
 /// The first fault that a check found.
@@ -68,23 +69,17 @@ fn confirmed<W: Copy + PartialEq>(witness: impl Fn() -> W, look: impl Fn(W) -> V
 impl<P: Platform> Inspector<'_, P> {
     /// The part of a check that opening a heap needs: the bounds that the other paths rely on.
     pub fn check_header(&self) -> Verdict {
-        let header = self.store.header();
+        let (header, layout) = (self.store.header(), self.store.layout());
         let frontier = header.frontier.load(Acquire);
-        require(
-            frontier <= self.store.layout().usable() && frontier.is_multiple_of(1 << UNIT_ORDER),
-            "the frontier is out of range",
-            None,
-        )?;
-        require(
-            header.processes.load(Acquire) <= self.store.layout().process_count.into(),
-            "the process count is out of range",
-            None,
-        )?;
-        require(
-            header.caches.load(Acquire) <= self.store.layout().cache_count.into(),
-            "the thread cache count is out of range",
-            None,
-        )
+        let is_whole = Unit::of(frontier).offset() == frontier;
+        require(frontier <= layout.usable() && is_whole, "the frontier is out of range", None)?;
+        [
+            (&header.processes, layout.processes.count(), "the process count is out of range"),
+            (&header.caches, layout.cache_count(), "the thread cache count is out of range"),
+            (&header.intents, INTENTS, "the intent count is out of range"),
+        ]
+        .into_iter()
+        .try_for_each(|(count, most, fault)| require(count.load(Acquire) <= most.into(), fault, None))
     }
 
     /// `progress` gets the units done and in all.
@@ -93,27 +88,41 @@ impl<P: Platform> Inspector<'_, P> {
         self.check_header()?;
         let reached = self.backing.below_frontier();
         require(!reached.is_empty(), "the frontier is out of range", None)?;
-        for node in self.tree.nodes_from(0) {
-            self.check_node(node)?;
-        }
+        self.tree.buddies().nodes().try_for_each(|node| self.check_node(node))?;
         for unit in reached.clone().map(Unit) {
-            confirmed(|| self.spans.load_header(unit), |header| self.check_unit(unit, header))?;
+            // Each change of the units that a header covers also changes the version of the tree.
+            let witness = || (self.spans.header(unit), self.tree.intents().version());
+            confirmed(witness, |(header, _)| self.check_unit(unit, header))?;
             progress((unit.0 + 1 - reached.start).into(), reached.len() as u64);
         }
-        require(
-            self.tree.stacks_are_intact() && self.spans.stacks_are_intact(),
-            "a free stack is broken or circular",
-            None,
+        let stacks = self.tree.index().is_sound() && self.spans.are_lists_sound();
+        require(stacks, "a free stack is broken or circular", None)?;
+        confirmed(
+            || self.tree.intents().version(),
+            |_| {
+                require(
+                    self.tree.intents().processes().all(|id| self.is_known(id)),
+                    "an intent's process is unknown",
+                    None,
+                )
+            },
         )?;
-        self.check_holds()?;
-        self.check_caches()
+        self.caches.all().try_for_each(|cache| self.check_cache(cache))?;
+        self.check_bins()
+    }
+
+    /// Whatever is held is held by a process with a record, so that its death releases it.
+    fn is_known(&self, process: Process) -> bool {
+        self.processes
+            .process(process.id().into())
+            .is_some_and(|process| self.processes.identity(process).is_some())
     }
 
     fn check_node(&self, node: Node) -> Verdict {
-        let at = Unit(node.units_of(0).start).offset();
-        let is_root = node.level == self.store.layout().root_level;
+        let (at, buddies) = (Unit(node.units_of(0).start).offset(), self.tree.buddies());
+        let is_root = node == buddies.root();
         confirmed(
-            || self.tree.load_node(node),
+            || buddies.load(node),
             |word| {
                 let (outside, across) = node.edges(&self.store.layout().units);
                 let (taken, split) = (word.taken(), word.split());
@@ -121,192 +130,168 @@ impl<P: Platform> Inspector<'_, P> {
                     let unused = word.phase() != Phase::Invalid && taken | split | outside | across == 0;
                     return require(unused && !is_root, "a tree node is closed but in use", at);
                 }
+                require(node.level > 0 || split == 0, "a tree node is malformed", at)?;
                 require(
-                    taken & split == 0 && (node.level > 0 || split == 0),
-                    "a tree node is malformed",
-                    at,
-                )?;
-                require(
-                    taken & outside == outside && split & across == across,
+                    taken & !split & outside == outside && split & !taken & across == across,
                     "a tree node reaches outside the heap",
                     at,
                 )?;
                 let mut children = (0..FAN).filter(|slot| split & 1 << slot != 0);
                 require(
-                    children.all(|slot| self.tree.has_node(node.child(slot))),
+                    children.all(|slot| buddies.below(node, slot).is_some()),
                     "a tree node is split past the frontier",
                     at,
                 )?;
-                let attached = is_root || self.tree.load_node(node.parent()).split() & node.bit() != 0;
+                let attached = is_root || buddies.load(node.parent()).split() & node.bit() != 0;
                 require(attached, "a tree node is in use but its parent is not split", at)
             },
         )
     }
 
     fn check_unit(&self, unit: Unit, header: UnitHeader) -> Verdict {
-        let (at, order) = (unit.offset(), header.order());
-        let backed = |unit: Unit| self.backing.record(unit).backed;
-        let record = self.backing.record(unit);
+        let (at, record) = (unit.offset(), self.backing.record(unit));
         let known = record.backed.max(record.dirty) <= UNIT_PAGES && record.sides < 8;
         require(known, "a unit's record of its backing is malformed", at)?;
+        if header != UnitHeader::VACANT && header.distance() == 0 {
+            let span = self.spans.span_of(unit, header);
+            self.check_span(
+                span.ok_or(Damage::new("a block has an impossible size or alignment", Some(at)))?,
+            )?;
+        }
+        self.check_marks(unit)
+    }
+
+    fn check_span(&self, span: Span) -> Verdict {
+        let (at, class, units) = (span.start.offset(), span.class(), span.units());
+        let is_taken = self.tree.buddies().runs(units.clone()).next().is_none();
+        require(is_taken, "a block is in use but free in the tree", at)?;
         require(
-            order == 0 || self.spans.can_start(unit, order),
-            "a block has an impossible size or alignment",
+            span.header.holder().is_none_or(|holder| self.is_known(holder)),
+            "a span's holder is unknown",
             at,
         )?;
-        self.check_marks(unit, order)?;
-        if order == 0 {
-            return require(header.count() == 0, "a free unit counts blocks", at);
+        let reached = self.backing.below_frontier();
+        for unit in units.start + 1..units.end.min(reached.end) {
+            let header = self.spans.header(Unit(unit));
+            require(self.spans.span_of(Unit(unit), header).is_none(), "two blocks overlap", at)?;
+            let follower =
+                UnitHeader::follower(if class.is_span() { class } else { Class::NONE }, unit - units.start);
+            require(
+                class.is_buddy() || header == follower,
+                "a unit does not name the block that it is in",
+                at,
+            )?;
         }
 
-        let rank = rank_of(order);
-        let node = Node::over(unit.0, rank.level());
-        let (word, slots) = (self.tree.load_node(node), run(node.slot_of(unit.0), rank.width()));
+        let most = units.len() as u32 * UNIT_PAGES;
         require(
-            word.phase() == Phase::Open && word.taken() & slots == slots,
-            "a block is in use but free in the tree",
-            at,
-        )?;
-        // Blocks in other nodes are kept apart by the tree itself.
-        let mut inner =
-            (1..1 << rank.width()).map(|slot| Unit(node.units_of(node.slot_of(unit.0) + slot).start));
-        let reached = self.backing.below_frontier();
-        require(
-            inner.all(|unit| !reached.contains(&unit.0) || self.spans.load_header(unit).order() == 0),
-            "two blocks overlap",
-            at,
-        )?;
-
-        let pages = if header.is_span() { UNIT_PAGES } else { self.backing.usable_pages(unit) };
-        require(
-            pages > 0 && u64::from(pages) << PAGE_ORDER <= 1 << order.max(UNIT_ORDER),
+            class.is_span() || (1..=most).contains(&span.header.pages()),
             "a block's length is out of range",
             at,
         )?;
-        let has_pages = |step: u32| {
-            let unit = Unit(unit.0 + step);
-            reached.contains(&unit.0) && backed(unit) >= (pages - step * UNIT_PAGES).min(UNIT_PAGES)
+        let has_pages = |pages: u32| {
+            (0..pages.div_ceil(UNIT_PAGES)).all(|step| {
+                let unit = Unit(units.start + step);
+                reached.contains(&unit.0)
+                    && self.backing.record(unit).backed >= (pages - step * UNIT_PAGES).min(UNIT_PAGES)
+            })
         };
-        require((0..pages.div_ceil(UNIT_PAGES)).all(has_pages), "a block is in use but not backed", at)?;
-
-        match header.is_span() {
-            true => self.check_bitmap(unit, header)?,
-            false => require(header.count() == 0, "a large block counts blocks", at)?,
-        }
-        for live in self.spans.live_in(unit, order) {
-            let answered = !live.owned
-                || self.owners.owner(live).is_some_and(|owner| self.processes.identity(owner).is_some());
-            require(answered, "an owned block has no owner", live.offset)?;
-            require(!self.is_in_bitmap(live.offset, order), "a block is both live and free", live.offset)?;
-        }
-        Ok(())
-    }
-
-    /// In all of a unit's mark tables, only the starts of its own blocks are marked.
-    fn check_marks(&self, unit: Unit, order: u32) -> Verdict {
-        let tables = [self.store.layout().coarse.order, self.store.layout().fine.order];
-        for table in tables
-            .into_iter()
-            .filter(|&finest| self.backing.has_side(unit, Side::of(finest)))
-            .chain([UNIT_ORDER])
-        {
-            let serves = order != 0
-                && table
-                    == if order < UNIT_ORDER {
-                        self.store.layout().span_tables(order).order
-                    } else {
-                        UNIT_ORDER
-                    };
-            for offset in unit.blocks(table) {
-                let mark = self.spans.marks().mark(offset, table).load(Acquire);
-                let fits = serves && offset.trailing_zeros() >= order && u32::from(mark & !OWNED) == order;
-                require(mark == 0 || fits, "a mark does not match any block", offset)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn check_bitmap(&self, unit: Unit, header: UnitHeader) -> Verdict {
-        let (at, order) = (unit.offset(), header.order());
-        require(self.backing.has_side(unit, Side::of(order)), "a span's tables are not backed", at)?;
-        let (words, all) = bitmap_shape(order);
-        let mut free = 0;
-        for word in (0..words).map(|word| self.spans.free_bits(unit, order, word)) {
-            require(word & !all == 0, "a span's bitmap reaches past its last block", at)?;
-            free += word.count_ones();
-        }
         require(
-            header.count() <= free.min(blocks_per_unit(order)),
-            "a span counts more free blocks than it has",
+            has_pages(self.backing.reserved(span.start).min(most)),
+            "a block is in use but not backed",
             at,
-        )
-    }
-
-    fn is_in_bitmap(&self, offset: u64, order: u32) -> bool {
-        let index = block_index(offset, order);
-        order < UNIT_ORDER
-            && self.spans.free_bits(Unit::of(offset), order, index / WORD_BLOCKS) & 1 << (index % WORD_BLOCKS)
-                != 0
-    }
-
-    /// Whatever is held is held by a process with a record, so that its death releases it.
-    fn check_holds(&self) -> Verdict {
-        let known = |id: u64| {
-            id == 0
-                || self
-                    .processes
-                    .process(id)
-                    .is_some_and(|process| self.processes.identity(process).is_some())
-        };
-        confirmed(
-            || self.store.header().auditor.load(Acquire),
-            |id| require(known(id), "the auditor is unknown", None),
         )?;
-        self.caches.all().try_for_each(|cache| {
-            confirmed(
-                || (cache.load_state(), cache.user_id()),
-                |(state, user)| {
-                    let empty = state.access() == Access::Empty;
-                    require(
-                        known(user.into()) && (user != 0 || empty),
-                        "a thread cache's process is unknown",
-                        None,
-                    )?;
-                    require(
-                        state.is_well_formed() && known(state.holder().into()),
-                        "a thread cache's state is malformed",
-                        None,
-                    )?;
-                    require(
-                        !empty || self.caches.bin_lengths(cache).all(|(_, len, _)| len == 0),
-                        "an empty thread cache holds blocks",
-                        None,
-                    )
-                },
-            )
+        let has_marks =
+            |unit: u32| reached.contains(&unit) && self.backing.has_side(Unit(unit), Side::of(class));
+        require(!class.is_span() || units.clone().all(has_marks), "a span's marks are not backed", at)?;
+
+        let backed_end = at + (u64::from(self.backing.reserved(span.start)) << PAGE_ORDER);
+        for live in self.spans.live_in(span) {
+            require(
+                live.offset + live.usable <= backed_end,
+                "a block is in use but not backed",
+                live.offset,
+            )?;
+            let answered = !live.owned || self.owners.owner(live).is_some_and(|owner| self.is_known(owner));
+            require(answered, "an owned block has no owner", live.offset)?;
+        }
+        Ok(())
+    }
+
+    /// In all of a unit's tables of marks, only the starts of its own blocks are marked.
+    fn check_marks(&self, unit: Unit) -> Verdict {
+        let check = |table: Class, grain: u64, at: u64| {
+            let mark = self.spans.marks().of(at, table).load(Acquire);
+            let fits = || {
+                let span = self.spans.span_around(unit.0)?;
+                let (class, offset) = (span.class(), span.block_around(at + grain - 1)?);
+                let serves = class.is_span() == table.is_span()
+                    && (!class.is_span() || class.grain() == table.grain());
+                let is_valid = is_owned(mark)
+                    .map_or(u32::from(mark) <= COLOURS, |owned| mark == live_mark(offset, owned));
+                (serves && offset >= at && is_valid).then_some(())
+            };
+            require(mark == FREE || fits().is_some(), "a mark does not match any block", at)
+        };
+        check(Class::LONG_RUN, 1, unit.offset())?;
+        let tables = [MIN_ORDER, COARSE_ORDER].map(Class::pow2).into_iter();
+        tables.filter(|&table| self.backing.has_side(unit, Side::of(table))).try_for_each(|table| {
+            let mut offsets = (unit.offset()..Unit(unit.0 + 1).offset()).step_by(table.size() as usize);
+            offsets.try_for_each(|at| check(table, table.size(), at))
         })
     }
 
-    fn check_caches(&self) -> Verdict {
+    fn check_cache(&self, cache: Cache) -> Verdict {
+        confirmed(
+            || cache.handle.state(),
+            |state| {
+                let is_known = self.caches.user_of(cache).is_some_and(|user| self.is_known(user));
+                let may_lack_user = matches!(state.access(), Access::Vacant | Access::Held | Access::Asked);
+                require(
+                    is_known || cache.handle.user() == 0 && may_lack_user,
+                    "a thread cache's process is unknown",
+                    None,
+                )?;
+                require(
+                    state.is_well_formed() && state.holder().is_none_or(|holder| self.is_known(holder)),
+                    "a thread cache's state is malformed",
+                    None,
+                )?;
+                require(
+                    cache.are_bins_sound() || cache.handle.is_busy(),
+                    "the top of a thread cache's bin is out of range",
+                    None,
+                )?;
+                let is_listed = !state.is_empty() && self.caches.allowance(cache.index) != 0;
+                require(
+                    is_listed || cache.is_moving() || cache.bins().all(|bin| bin.len() == 0),
+                    "a closed thread cache holds blocks",
+                    None,
+                )
+            },
+        )
+    }
+
+    fn check_bins(&self) -> Verdict {
         /// Where a block is cached.
         #[derive(Clone, Copy)]
-        struct Slot {
-            cache: ThreadCache,
-            order: u32,
+        struct Place {
+            cache: Cache,
+            class: Class,
             index: u32,
         }
-        let cached = |slot: Slot| self.caches.peek(slot.cache, slot.order, slot.index);
+        let cached = |Place { cache, class, index }: Place| {
+            let bin = cache.bin(class);
+            bin.blocks(index..bin.len()).next().filter(|_| !cache.is_moving())
+        };
         let mut seen = Vec::new();
-        for cache in self.caches.all() {
-            for (order, len, is_sound) in self.caches.bin_lengths(cache) {
-                require(is_sound, "the top of a thread cache's bin is out of range", None)?;
-                for slot in (0..len).map(|index| Slot { cache, order, index }) {
-                    confirmed(
-                        || cached(slot),
-                        |offset| offset.map_or(Ok(()), |offset| self.check_cached(offset, order)),
-                    )?;
-                    seen.extend(cached(slot).map(|offset| (offset, slot)));
-                }
+        for (cache, bin) in self.caches.all().flat_map(|cache| cache.bins().map(move |bin| (cache, bin))) {
+            for place in (0..bin.len()).map(|index| Place { cache, class: bin.class, index }) {
+                confirmed(
+                    || cached(place),
+                    |offset| offset.map_or(Ok(()), |offset| self.check_cached(offset, place.class, cache)),
+                )?;
+                seen.extend(cached(place).map(|offset| (offset, place)));
             }
         }
         seen.sort_unstable_by_key(|&(offset, _)| offset);
@@ -318,14 +303,13 @@ impl<P: Platform> Inspector<'_, P> {
         })
     }
 
-    fn check_cached(&self, offset: u64, order: u32) -> Verdict {
-        let unit = Unit::of(offset);
-        let exists = offset >> UNIT_ORDER == unit.0.into()
-            && self.backing.below_frontier().contains(&unit.0)
-            && offset.trailing_zeros() >= order
-            && self.spans.load_header(unit).order() == order;
-        require(exists, "a thread cache holds a block that does not exist", offset)?;
-        require(self.spans.marks().live(offset, order).is_none(), "a block is both live and cached", offset)?;
-        require(!self.is_in_bitmap(offset, order), "a block is both cached and free", offset)
+    fn check_cached(&self, offset: u64, class: Class, cache: Cache) -> Verdict {
+        match self.spans.mark_at(offset, class) {
+            None => require(false, "a thread cache holds a block that does not exist", offset),
+            Some(mark) if is_owned(mark).is_some() => {
+                require(false, "a block is both live and cached", offset)
+            }
+            Some(mark) => require(mark == cache.colour(), "a block is both cached and free", offset),
+        }
     }
 }

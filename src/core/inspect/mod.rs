@@ -2,17 +2,19 @@
 
 mod census;
 mod check;
+mod report;
 
 use crate::core::cache::Caches;
 use crate::core::platform::Platform;
 use crate::core::processes::Processes;
 use crate::core::recovery::{Owners, Reaper};
+use crate::core::sizes::Sizes;
 use crate::core::spans::Spans;
 use crate::core::store::Store;
 use crate::core::tree::{Backing, Tree};
 
-pub use census::{Area, Block, OrderStats, ProcessStats, Stats};
 pub use check::Damage;
+pub use report::{Area, Block, OrderStats, ProcessStats, Stats};
 
 /// A read-only view of all the tiers.
 pub struct Inspector<'a, P> {
@@ -24,10 +26,11 @@ pub struct Inspector<'a, P> {
     caches: &'a Caches<P>,
     owners: Owners<'a, P>,
     reaper: Reaper<'a, P>,
+    sizes: &'a Sizes,
 }
 
 impl<'a, P: Platform> Inspector<'a, P> {
-    pub fn new(caches: &'a Caches<P>, owners: Owners<'a, P>) -> Self {
+    pub fn new(caches: &'a Caches<P>, owners: Owners<'a, P>, sizes: &'a Sizes) -> Self {
         let spans = caches.spans();
         Self {
             store: spans.store(),
@@ -38,6 +41,7 @@ impl<'a, P: Platform> Inspector<'a, P> {
             caches,
             owners,
             reaper: Reaper::new(caches, owners),
+            sizes,
         }
     }
 }

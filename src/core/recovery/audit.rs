@@ -1,178 +1,100 @@
-//! Finding what killed processes lost, while the others keep running.
+//! Finding what killed calls lost, while the others keep running. There are three kinds of loss:
 //!
-//! The auditor empties every cache and lets none open again. Then every operation on a block also
-//! advances the tag of its span's header, or of its node, before it ends. For each word with
-//! memory that nothing accounts for, the auditor goes:
+//! - a count that is too low, or an entry that is on no stack: the spans are counted and listed again;
+//! - units that are taken in the tree, but part of no span or block and in no living call's intent;
+//! - blocks that have the colour of a cache, but are in none: they are swept up while all caches of
+//!   that colour are closed.
 //!
-//! ```text
-//! read the word -> grace period -> work out the loss -> grace period -> compare-and-swap the word
-//! ```
-//!
-//! An operation that changed the word earlier has ended by the first grace period. One that
-//! overlapped the count has changed the word by the second, and the swap fails. So a swap that
-//! succeeds proves that the loss is nobody's. A stopped process fails the grace period instead.
+//! Each part records its own completion, so one that a stopped caller holds up is the only one repeated.
 
 use super::Reaper;
-use crate::core::cache::{Caller, Leftover};
-use crate::core::format::{Unit, stack};
-use crate::core::platform::{Platform, Reach};
-use crate::core::processes::{Process, Wait};
-use crate::core::tree::{FAN, Node, NodeWord, Phase, Rank, rank_of, run};
-use crate::shape::UNIT_ORDER;
-use crate::sync::AtomicU32;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::core::cache::Leftover;
+use crate::core::format::Process;
+use crate::core::intents::Purpose;
+use crate::core::platform::Platform;
+use crate::core::spans::COLOURS;
+use crate::sync::Ordering::{AcqRel, Acquire, Release};
 
-/// Tries at one word before a loss in it is left for the next audit.
-const TRIES: u32 = 8;
-
-/// A grace period failed, which ends the audit.
-struct Stalled;
-
-struct Audit<'a, P> {
-    reaper: &'a Reaper<'a, P>,
-    me: Process,
-    wait: Wait,
-    regained: u64,
-    complete: bool,
-}
+/// Rounds in which the threads of a colour may answer, before its sweep is left for later.
+const ROUNDS: usize = 3;
 
 impl<P: Platform> Reaper<'_, P> {
-    /// Returns the bytes regained, and clears the request if none remain lost. It gives up at
-    /// once if someone else is auditing.
+    /// Whether a process has died in mid-call since the last complete audit.
+    #[inline]
+    pub fn needs_audit(&self) -> bool {
+        let header = self.store.header();
+        // Acquire: pairs with the Release in `request_audit`, and at the end of each part below.
+        let requests = header.audit_requests.load(Acquire);
+        requests != header.spans_audited.load(Acquire)
+            || requests != header.tree_audited.load(Acquire)
+            || self.caches.lost_colours() != 0
+    }
+
+    /// Whether an audit has emptied the stacks, and not filled them again.
+    pub fn is_index_incomplete(&self) -> bool {
+        // Acquire: as in `needs_audit`.
+        self.store.generation().request() > self.store.header().spans_audited.load(Acquire)
+    }
+
+    pub(super) fn request_audit(&self) {
+        // AcqRel: passes what the dead left to the auditor, and keeps the clean-up's next step after this.
+        self.store.header().audit_requests.fetch_add(1, AcqRel);
+    }
+
+    /// Asks for an audit that takes nothing for granted, as a copy of a file in use needs.
+    pub fn request_full_audit(&self) {
+        self.caches.lose(((1 << COLOURS) - 1) << 1);
+        self.request_audit();
+    }
+
+    /// Returns the bytes regained.
     #[cold]
-    pub fn audit(&self, caller: Caller, wait: Wait) -> u64 {
-        let me = caller.process;
-        let (auditor, requests) = (&self.store.header().auditor, &self.store.header().audit_requests);
-        // AcqRel and Release: one audit ends before the next begins.
-        if auditor.compare_exchange(0, me.id().into(), AcqRel, Acquire).is_err() {
-            return 0;
-        }
-        let mut audit = Audit { reaper: self, me, wait, regained: 0, complete: true };
-        if audit.disable_caches(caller).is_ok() {
-            // Acquire: pairs with `request_audit`. A death from here on keeps the request alive.
-            let deaths = requests.load(Acquire);
-            if audit.repair_all().and_then(|()| audit.repair_index()).is_ok() && audit.complete {
-                let _ = requests.compare_exchange(deaths, 0, Relaxed, Relaxed);
+    pub fn audit(&self, me: Process) -> u64 {
+        let (header, tree) = (self.store.header(), self.spans.tree());
+        self.processes.counted(me, || {
+            let mut regained = self.sweep_colours(me);
+            // Acquire: as in `needs_audit`. A death from here on asks for another audit.
+            let requests = header.audit_requests.load(Acquire);
+            if header.spans_audited.load(Acquire) != requests {
+                self.store.generation().begin(requests);
+                tree.rebuild_index(me);
+                self.spans.recount(me);
+                self.record(&header.spans_audited, requests);
             }
-            self.caches.coalesce(caller);
-        }
-        auditor.store(0, Release);
-        audit.regained
-    }
-
-    /// The taken slots that no span or large block covers.
-    fn node_loss(&self, node: Node, word: NodeWord) -> Option<u8> {
-        let mut lost = word.taken() & !node.edges(&self.store.layout().units).0;
-        let reached = self.backing.below_frontier();
-        for slot in (0..FAN).filter(|slot| word.taken() & 1 << slot != 0) {
-            let unit = Unit(node.units_of(slot).start);
-            let order = if reached.contains(&unit.0) { self.spans.load_header(unit).order() } else { 0 };
-            if order != 0 {
-                lost &= !run(slot, rank_of(order).width());
-            }
-        }
-        (lost != 0 && word.phase() == Phase::Open).then_some(lost)
-    }
-
-    fn for_each_link(&self, visit: impl Fn(&AtomicU32)) {
-        self.tree.for_each_link(&visit);
-        self.spans.for_each_link(&visit);
-    }
-}
-
-impl<P: Platform> Audit<'_, P> {
-    fn grace(&self) -> Result<(), Stalled> {
-        self.reaper.grace(self.me, self.wait).then_some(()).ok_or(Stalled)
-    }
-
-    fn disable_caches(&self, caller: Caller) -> Result<(), Stalled> {
-        // After this, nobody opens a cache.
-        self.grace()?;
-        let mut attempt = 0;
-        while self.reaper.steal_all(caller, Reach::Machine) != Leftover::None {
-            if !self.wait.pause(self.reaper.store.platform(), &mut attempt) {
-                return Err(Stalled);
-            }
-            self.reaper.reap_holders(self.me);
-        }
-        Ok(())
-    }
-
-    /// The protocol at the top of this file. `restore` returns the bytes regained, or `None` if
-    /// the word has changed.
-    fn repair<W: Copy + PartialEq, L>(
-        &mut self,
-        load: impl Fn() -> W,
-        loss: impl Fn(W) -> Option<L>,
-        restore: impl Fn(W, L) -> Option<u64>,
-    ) -> Result<(), Stalled> {
-        for _ in 0..TRIES {
-            let word = load();
-            if loss(word).is_none() {
-                // A block that was taken since `word` would cancel out a lost one.
-                if load() == word {
-                    return Ok(());
+            if header.tree_audited.load(Acquire) != requests {
+                let (bytes, complete) =
+                    tree.regain(me, |unit| Some(self.spans.span_around(unit)?.units().end));
+                regained += bytes;
+                if complete {
+                    self.record(&header.tree_audited, requests);
                 }
-                continue;
             }
-            self.grace()?;
-            let Some(lost) = loss(word) else { continue };
-            self.grace()?;
-            if let Some(bytes) = self.reaper.processes.counted(self.me, || restore(word, lost)) {
-                self.regained += bytes;
-                return Ok(());
-            }
-        }
-        self.complete = false;
-        Ok(())
+            regained
+        })
     }
 
-    fn repair_all(&mut self) -> Result<(), Stalled> {
-        let reaper = self.reaper;
-        let _reading = reaper.store.platform().begin_reading();
-        for (unit, _) in reaper.spans.occupied() {
-            self.repair(
-                || reaper.spans.load_header(unit),
-                |header| {
-                    reaper
-                        .spans
-                        .can_start(unit, header.order())
-                        .then(|| reaper.spans.unit_loss(unit, header))?
-                },
-                |header, loss| {
-                    reaper
-                        .spans
-                        .restore_unit(unit, header, &loss)
-                        .then(|| u64::from(loss.blocks()) << header.order())
-                },
-            )?;
-        }
-        for node in reaper.tree.nodes_from(0) {
-            let slot_order = UNIT_ORDER + Rank::of(node.level, 0).0;
-            self.repair(
-                || reaper.tree.load_node(node),
-                |word| reaper.node_loss(node, word),
-                |word, lost| {
-                    reaper
-                        .tree
-                        .free_slots(node, word, lost)
-                        .then(|| u64::from(lost.count_ones()) << slot_order)
-                },
-            )?;
-        }
-        Ok(())
+    /// Raises a count of requests that have been served. Only in a damaged heap is it above them all.
+    fn record(&self, audited: &crate::sync::AtomicU64, requests: u64) {
+        // Release: pairs with `needs_audit`.
+        let _ = audited.fetch_update(Release, Acquire, |old| {
+            (old < requests || old > self.store.header().audit_requests.load(Acquire)).then_some(requests)
+        });
     }
 
-    /// Unlists every entry, those that died half pushed or half popped included. `coalesce` lists
-    /// them again.
-    fn repair_index(&self) -> Result<(), Stalled> {
-        let reaper = self.reaper;
-        reaper.for_each_link(stack::flag);
-        self.grace()?;
-        reaper.tree.clear_stacks();
-        reaper.spans.clear_stacks();
-        self.grace()?;
-        reaper.for_each_link(stack::unlist_flagged);
-        Ok(())
+    fn sweep_colours(&self, me: Process) -> u64 {
+        let lost = self.caches.lost_colours();
+        let published = (lost != 0).then(|| self.intents.publish(self.store, me, Purpose::SWEEP, lost));
+        let Some(intent) = published.flatten() else { return 0 };
+        for _ in 0..ROUNDS {
+            let leftover = self.caches.reclaim(me, lost, |other| _ = self.reap(me, other), || None::<()>);
+            if leftover.continue_value() != Some(Leftover::InUse) {
+                break;
+            }
+        }
+        let closed = self.caches.closed_colours(lost);
+        let bytes = if closed == 0 { 0 } else { self.spans.sweep(me, closed) };
+        self.caches.found(closed);
+        intent.end();
+        bytes
     }
 }

@@ -1,25 +1,26 @@
 //! Bringing back what dead processes cached, owned or had in hand.
+//!
+//! Nothing here is exclusive and nothing waits. Any number of processes may clean up after the same
+//! death at once, and each can finish alone, so one that is stopped halfway holds up nobody.
 
 mod audit;
 mod owners;
 mod reap;
 
 use crate::core::cache::Caches;
+use crate::core::intents::Intents;
 use crate::core::platform::Platform;
 use crate::core::processes::Processes;
 use crate::core::spans::Spans;
 use crate::core::store::Store;
-use crate::core::tree::{Backing, Tree};
-use crate::sync::Ordering::{Acquire, Release};
 
 pub use owners::{OwnerTable, Owners};
-pub use reap::Recovery;
+pub use reap::{Recovery, Wait};
 
 /// Cleans up after the dead. It keeps no state of its own, so one is made for each use.
 pub struct Reaper<'a, P> {
     store: &'a Store<P>,
-    backing: &'a Backing<P>,
-    tree: &'a Tree<P>,
+    intents: &'a Intents,
     spans: &'a Spans<P>,
     processes: &'a Processes,
     caches: &'a Caches<P>,
@@ -27,30 +28,11 @@ pub struct Reaper<'a, P> {
 }
 
 impl<'a, P: Platform> Reaper<'a, P> {
+    #[inline]
     pub fn new(caches: &'a Caches<P>, owners: Owners<'a, P>) -> Self {
         let spans = caches.spans();
-        Self {
-            store: spans.store(),
-            backing: spans.backing(),
-            tree: spans.tree(),
-            spans,
-            processes: caches.processes(),
-            caches,
-            owners,
-        }
-    }
-
-    /// Whether a process has died in mid-operation since the last complete audit.
-    pub fn needs_audit(&self) -> bool {
-        // Acquire: pairs with the Release in `request_audit`.
-        self.store.header().audit_requests.load(Acquire) != 0
-    }
-
-    /// Asks for an audit.
-    pub fn request_audit(&self) {
-        // Release: pairs with the Acquire loads of the auditor.
-        self.store.header().audit_requests.fetch_add(1, Release);
-        self.store.note_release();
+        let (store, intents) = (spans.store(), spans.tree().intents());
+        Self { store, intents, spans, processes: caches.processes(), caches, owners }
     }
 }
 

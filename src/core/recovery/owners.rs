@@ -1,24 +1,32 @@
 //! Owned blocks: blocks that are freed when their process is gone.
 //!
-//! An owned block has `OWNED` in its mark, which keeps it off the fast path, and a process id in
+//! An owned block says so in its mark, which keeps it off the fast path, and a process id in
 //! the owner table. That entry means nothing under any other mark. Whoever ends an ownership first
 //! writes its own id and `RELEASING` into the entry, so a free, an adoption and a sweep that race
 //! have one winner, and if the winner dies the block is swept as its own.
 
-use crate::core::cache::{Caches, Caller, ThreadCache};
+use crate::core::cache::{Caches, Caller};
 use crate::core::error::Error;
-use crate::core::format::{MIN_ORDER, Table, Unit, block_index, blocks_per_unit};
+use crate::core::format::{MIN_ORDER, Process, Table, Unit};
+use crate::core::intents::{Intents, Purpose};
 use crate::core::platform::Platform;
-use crate::core::processes::Process;
-use crate::core::spans::{Live, OWNED, Spans};
+use crate::core::processes::Stage;
+use crate::core::spans::{Live, Spans, live_mark};
 use crate::core::store::Store;
 use crate::core::tree::Side;
-use crate::sync::AtomicU16;
-use crate::sync::Ordering::{AcqRel, Acquire, Release};
+use crate::sync::Ordering::{AcqRel, Acquire, Release, SeqCst};
+use crate::sync::{AtomicU16, fence};
 
 const RELEASING: u16 = 0x8000;
 
-/// An entry for each block of the smallest size.
+/// What a sweep freed, and whether it left nothing.
+pub struct Swept {
+    pub blocks: u64,
+    pub bytes: u64,
+    pub complete: bool,
+}
+
+/// An entry for each 16 bytes of offsets.
 pub struct OwnerTable(Table<AtomicU16>);
 
 impl OwnerTable {
@@ -54,47 +62,44 @@ impl<'a, P: Platform> Owners<'a, P> {
         self.caches.spans()
     }
 
-    fn owner_entry(&self, offset: u64, order: u32) -> &AtomicU16 {
-        self.table.0.row(
-            u64::from(Unit::of(offset).0) * u64::from(blocks_per_unit(MIN_ORDER))
-                + u64::from(block_index(offset, order)),
-        )
+    fn intents(&self) -> &Intents {
+        self.spans().tree().intents()
+    }
+
+    #[inline]
+    fn entry(&self, offset: u64) -> &AtomicU16 {
+        self.table.0.row(offset >> MIN_ORDER)
+    }
+
+    #[inline]
+    fn has_entry(&self, offset: u64) -> bool {
+        self.spans().backing().has_side(Unit::of(offset), Side::Owners)
     }
 
     /// The process that answers for an owned block.
     pub fn owner(&self, live: Live) -> Option<Process> {
         // Acquire: pairs with the exchanges below.
-        (live.owned && self.spans().backing().has_side(Unit::of(live.offset), Side::Owners)).then(|| {
-            self.caches
-                .processes()
-                .process((self.owner_entry(live.offset, live.order).load(Acquire) & !RELEASING).into())
-        })?
+        let id =
+            (live.owned && self.has_entry(live.offset)).then(|| self.entry(live.offset).load(Acquire))?;
+        self.caches.processes().process((id & !RELEASING).into())
     }
 
-    /// Names the owner of a block that is about to be marked owned.
+    /// Names the owner of a block, and returns the mark to give it next. `None` if its unit has no
+    /// table of owners yet.
     #[inline(always)]
-    fn name_owner(&self, process: Process, offset: u64, order: u32) {
-        self.caches.processes().note_owner(process);
-        // Release: see `note_owner`.
-        self.owner_entry(offset, order).store(process.id(), Release);
-    }
-
-    /// As `name_owner`, in a unit that may have no table of owners yet.
-    pub fn write_owner(&self, process: Process, offset: u64, order: u32) -> Result<(), Error> {
-        self.spans().backing().back_side(Unit::of(offset), Side::Owners)?;
-        self.name_owner(process, offset, order);
-        Ok(())
-    }
-
-    /// A small owned block from the calling thread's cache, if its unit has a table of owners.
-    #[inline]
-    pub fn allocate_owned_cached(&self, me: Process, cache: ThreadCache, size: u64) -> Option<u64> {
-        self.caches.pop_cached(cache, size, |offset, order| {
-            self.spans().backing().has_side(Unit::of(offset), Side::Owners).then(|| {
-                self.name_owner(me, offset, order);
-                order as u8 | OWNED
-            })
+    pub fn name_owner(&self, process: Process, offset: u64) -> Option<u8> {
+        self.has_entry(offset).then(|| {
+            self.caches.processes().note_owner(process);
+            // Release: see `note_owner`.
+            self.entry(offset).store(process.id(), Release);
+            live_mark(offset, true)
         })
+    }
+
+    /// As `name_owner`, after backing the table if need be.
+    pub fn write_owner(&self, process: Process, offset: u64) -> Result<u8, Error> {
+        self.spans().backing().back_side(Unit::of(offset), Side::Owners)?;
+        self.name_owner(process, offset).ok_or(Error::Damaged)
     }
 
     /// Replaces the entry of an owned block with `new`, if `accept` agrees with the old one.
@@ -106,7 +111,7 @@ impl<'a, P: Platform> Owners<'a, P> {
         accept: impl Fn(u16) -> Result<(), Error>,
     ) -> Result<(), Error> {
         self.caches.processes().note_owner(me);
-        let entry = self.owner_entry(live.offset, live.order);
+        let entry = self.entry(live.offset);
         loop {
             // AcqRel: orders each owner's use of the block before the next one's.
             let old = entry.load(Acquire);
@@ -125,25 +130,14 @@ impl<'a, P: Platform> Owners<'a, P> {
         })
     }
 
-    /// Makes `me` the owner of a live block, plain or owned.
-    /// `back` reserves the table of owners for a unit that has none.
-    pub fn adopt(
-        &self,
-        me: Process,
-        offset: u64,
-        back: impl FnOnce(Unit) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let live = self.spans().locate(offset)?;
+    /// Makes `me` the owner of a live block. For a plain one, its unit has a table of owners or gets one.
+    pub fn adopt(&self, me: Process, live: Live) -> Result<(), Error> {
         if live.owned {
             return self.replace_owner(me, live, me.id(), not_releasing);
         }
-        let unit = Unit::of(offset);
-        if !self.spans().backing().has_side(unit, Side::Owners) {
-            back(unit)?;
-        }
-        self.name_owner(me, offset, live.order);
+        let mark = self.write_owner(me, live.offset)?;
         // Release: publishes the owner to `live`.
-        self.spans().marks().mark(offset, live.order).store(live.order as u8 | OWNED, Release);
+        self.spans().marks().of(live.offset, live.class).store(mark, Release);
         Ok(())
     }
 
@@ -153,34 +147,81 @@ impl<'a, P: Platform> Owners<'a, P> {
         if live.owned {
             self.begin_release(me, live, |owner| owner == me.id())?;
             // Release: pairs with `live`.
-            self.spans().marks().mark(offset, live.order).store(live.order as u8, Release);
+            self.spans().marks().of(offset, live.class).store(live_mark(offset, false), Release);
         }
         Ok(live.owned)
     }
 
-    /// Frees every block of `gone`, which will not run again. Returns their number and size.
-    pub(super) fn sweep(&self, me: Process, gone: Process) -> (u64, u64) {
+    /// Runs `work`, which may clean up after the dead, and keeps everyone from freeing `live` for its
+    /// owner's death meanwhile. `work` returns its result and whether the block still exists. If it
+    /// does and the owner is gone, it is then the caller's.
+    pub fn borrowing<T>(
+        &self,
+        me: Process,
+        live: Live,
+        work: impl FnOnce() -> (T, bool),
+    ) -> Result<T, Error> {
+        let Some(owner) = self.owner(live).filter(|&owner| owner != me) else { return Ok(work().0) };
+        let (processes, store) = (self.caches.processes(), self.spans().store());
+        let is_attached = || processes.record(owner).stage() == Some(Stage::Attached);
+        processes.counted(me, || {
+            let intent = self.intents().publish(store, me, Purpose::BORROW, borrowed(owner, live.offset));
+            // A sweep begins by changing the stage. One that has begun may have missed the intent.
+            // Acquire: an entry that still names the owner shows that its record is in the same life.
+            let is_kept =
+                intent.is_some() && is_attached() && self.entry(live.offset).load(Acquire) == owner.id();
+            let result = if is_kept { Ok(()) } else { self.adopt(me, live) }.and_then(|()| {
+                let (result, exists) = work();
+                if is_kept && exists && (!is_attached() || processes.is_dead(store.platform(), owner)) {
+                    self.adopt(me, live)?;
+                }
+                Ok(result)
+            });
+            if let Some(intent) = intent {
+                intent.end();
+            }
+            result
+        })
+    }
+
+    /// Frees every block of `gone`, whose stage says that it will not use them again.
+    pub(super) fn sweep(&self, me: Process, gone: Process) -> Swept {
+        // Pairs with the fence in `Intents::publish`: either this sees a borrower, or it sees the stage.
+        fence(SeqCst);
+        let borrowers = || self.intents().find(Purpose::BORROW).map(|(_, subject)| subject);
+        let has_borrowers = borrowers().any(|subject| subject as u16 == gone.id());
         let theirs = |entry: u16| if entry & !RELEASING == gone.id() { Ok(()) } else { Err(Error::NotOwner) };
         let _reading = self.spans().store().platform().begin_reading();
-        let (mut blocks, mut bytes) = (0, 0);
-        for (unit, header) in
-            self.spans().occupied().filter(|&(unit, _)| self.spans().backing().has_side(unit, Side::Owners))
-        {
-            let order = header.order();
-            for live in self.spans().live_in(unit, order) {
-                // An entry that names `gone` was written before the mark was read, so it belongs
-                // to the block that the mark showed.
-                if self.owner(live) == Some(gone)
-                    && self.replace_owner(me, live, me.id() | RELEASING, theirs).is_ok()
+        let mut swept = Swept { blocks: 0, bytes: 0, complete: true };
+        for span in self.spans().all() {
+            let units = if span.class().is_span() { span.units() } else { span.start.0..span.start.0 + 1 };
+            if !units.into_iter().any(|unit| self.has_entry(Unit(unit).offset())) {
+                continue;
+            }
+            for seen in self.spans().live_in(span).filter(|&live| self.owner(live) == Some(gone)) {
+                if has_borrowers && borrowers().any(|subject| subject == borrowed(gone, seen.offset)) {
+                    swept.complete = false;
+                    continue;
+                }
+                // Nobody writes that id any more, so an entry that still has it after this look belongs
+                // to the block that the look shows, whatever became of `span` meanwhile.
+                let live = self.spans().locate(seen.offset).ok().filter(|live| live.owned);
+                if let Some(live) =
+                    live.filter(|&live| self.replace_owner(me, live, me.id() | RELEASING, theirs).is_ok())
                 {
                     self.caches.discard(Caller { process: me, cache: None }, live);
-                    blocks += 1;
-                    bytes += 1 << order;
+                    swept.blocks += 1;
+                    swept.bytes += live.size;
                 }
             }
         }
-        (blocks, bytes)
+        swept
     }
+}
+
+/// The subject of a borrower's intent.
+fn borrowed(owner: Process, offset: u64) -> u64 {
+    offset << u16::BITS | u64::from(owner.id())
 }
 
 fn not_releasing(entry: u16) -> Result<(), Error> {

@@ -1,14 +1,17 @@
-//! Cleaning up after a process that died or is leaving: its caches, its owned blocks, its record.
+//! Cleaning up after a process that died or is leaving: its holds, its caches, its owned blocks and
+//! its record. Every step can be repeated.
 //!
-//! One reaper at a time holds a dead record. Nobody waits for it; if it dies too, the next one
-//! takes over. Every step can be repeated.
+//! Whoever cleans up names the record in an intent, and a record is used again only once no intent
+//! names it. So one who was stopped halfway never mistakes a newcomer's blocks for the dead's.
 
 use super::Reaper;
-use crate::core::cache::{Caller, Leftover};
 use crate::core::error::Error;
-use crate::core::platform::{Identity, Platform, Reach};
-use crate::core::processes::{Process, Wait};
-use crate::sync::Ordering::{Acquire, Release};
+use crate::core::format::Process;
+use crate::core::intents::Purpose;
+use crate::core::platform::{Identity, Platform};
+use crate::core::processes::Stage;
+use crate::sync::Ordering::SeqCst;
+use crate::sync::fence;
 
 /// What a recovery brought back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,83 +30,117 @@ pub struct Recovery {
     pub complete: bool,
 }
 
+/// Whether to wait a little for calls in flight.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wait {
+    Never,
+    Briefly,
+}
+
 impl<P: Platform> Reaper<'_, P> {
-    /// Takes a record for a process. If the table is full, it takes that of a dead one.
+    /// Takes a record. The platform must already hold `identity` to be alive.
     pub fn join(&self, identity: Identity) -> Result<Process, Error> {
-        self.processes.join(self.store, identity, || self.inherit(identity))
+        self.processes
+            .join(self.store, identity, || self.processes.all().find(|&dead| self.inherit(dead, identity)))
     }
 
-    /// `Processes::grace`, which does not wait for the dead.
-    pub fn grace(&self, me: Process, wait: Wait) -> bool {
-        self.processes.grace(self.store.platform(), me, wait, |other| self.reap(me, other))
+    /// Joins a full table by becoming one of the dead, and cleaning up after it from within.
+    fn inherit(&self, me: Process, identity: Identity) -> bool {
+        let platform = self.store.platform();
+        let Some(old) = self.processes.dead_record(platform, me) else { return false };
+        let new = old.joined_by(identity.token);
+        if !self.processes.advance(me, old, new) {
+            return false;
+        }
+        if self
+            .reapers_of(me)
+            .any(|reaper| reaper != me && self.processes.dead_record(platform, reaper).is_none())
+        {
+            self.processes.advance(me, new, old);
+            return false;
+        }
+        self.processes.sign(me, identity);
+        let was_working = self.was_working(me);
+        self.processes.counted(me, || {
+            self.release_holds(me, me, was_working);
+            self.clear_out(me, me, &mut Recovery::default())
+        });
+        self.processes.clear_calls(me);
+        true
     }
 
-    /// `Caches::steal_all`, which cleans up after the dead whose caches it meets.
-    pub fn steal_all(&self, caller: Caller, reach: Reach) -> Leftover {
-        self.caches.steal_all(caller, reach, |other| self.reap(caller.process, other))
+    /// Those who may be cleaning up after `other`, whose record the caller has just changed.
+    fn reapers_of(&self, other: Process) -> impl Iterator<Item = Process> {
+        // Pairs with the fence in `Intents::publish`: either this sees the reaper, or it sees the record.
+        fence(SeqCst);
+        let reapers = self.intents.find(Purpose::REAP);
+        reapers.filter(move |&(_, subject)| subject == other.id().into()).map(|(reaper, _)| reaper)
     }
 
-    /// Cleans up after `other` if it is dead, and says whether it did. The caller is counted.
-    fn reap(&self, me: Process, other: Process) -> bool {
+    fn was_working(&self, dead: Process) -> bool {
+        self.processes.in_flight(dead) || self.caches.is_inside(dead)
+    }
+
+    /// Cleans up after `other` if it is dead, and says whether it was. The caller is counted.
+    pub fn reap(&self, me: Process, other: Process) -> bool {
         self.reap_into(me, other, &mut Recovery::default())
     }
 
     fn reap_into(&self, me: Process, other: Process, report: &mut Recovery) -> bool {
-        let token = self.processes.identity(me).map_or(0, |identity| identity.token);
-        other != me
-            && self.processes.with_dead(
-                self.store.platform(),
-                other,
-                token << u16::BITS | u64::from(me.id()),
-                || {
-                    self.release_holds_of(other);
-                    let done = self.release_all(me, other, report);
-                    if done {
-                        self.processes.erase(other);
-                        report.processes += 1;
-                    }
-                    done
-                },
-            )
+        let dead = (other != me).then(|| self.processes.dead_record(self.store.platform(), other));
+        let Some(seen) = dead.flatten() else { return false };
+        if seen.stage() != Some(Stage::Cleaned)
+            && let Some(intent) = self.intents.publish(self.store, me, Purpose::REAP, other.id().into())
+        {
+            let dead = seen.at(Stage::Dead);
+            self.processes.advance(other, seen, dead);
+            if self.processes.record(other) == dead {
+                self.release_holds(me, other, self.was_working(other));
+                self.processes.clear_calls(other);
+                if self.clear_out(me, other, report)
+                    && self.processes.advance(other, dead, dead.at(Stage::Cleaned))
+                {
+                    report.processes += 1;
+                }
+            }
+            intent.end();
+        }
+        self.vacate(other);
+        true
     }
 
-    /// Joins a full table by becoming one of the dead, and cleaning up after it from within.
-    fn inherit(&self, identity: Identity) -> Option<Process> {
-        let me = self.processes.records().find(|&process| {
-            self.processes.with_dead(self.store.platform(), process, identity.token << u16::BITS, || {
-                self.processes.write_identity(process, identity);
-                true
-            })
-        })?;
-        self.release_holds_of(me);
-        self.processes.clear_calls(me);
-        self.processes.counted(me, || self.release_all(me, me, &mut Recovery::default()));
-        Some(me)
+    /// Frees a record that has been cleaned up after, unless someone is still at it.
+    fn vacate(&self, gone: Process) {
+        let record = self.processes.record(gone);
+        if record.stage() == Some(Stage::Cleaned) && self.reapers_of(gone).next().is_none() {
+            self.processes.advance(gone, record, record.vacated());
+        }
     }
 
-    /// Releases whatever a dead process held of others.
-    fn release_holds_of(&self, dead: Process) {
-        // Acquire and Release: these stand in for the dead process's own ends of its holds.
-        if self.store.header().auditor.load(Acquire) == dead.id().into() {
+    /// Ends whatever a dead process's calls held. The signs that it was in a call stay until the
+    /// audit has been requested, so that whoever comes next does all of this again or need not.
+    fn release_holds(&self, me: Process, dead: Process, was_working: bool) {
+        if was_working {
+            // Before the intents go, since they say that the stacks may be incomplete.
             self.request_audit();
-            self.store.header().auditor.store(0, Release);
+            self.intents.forget(dead);
+            self.spans.release_holds(me, dead);
+            self.request_audit();
         }
-        if !self.processes.in_flight(dead) {
-            return;
-        }
-        self.request_audit();
-        // A relative with the same shared token may get this id, and would pass for the holder.
-        self.processes.release_holds(dead);
         self.caches.release_holds(dead);
     }
 
-    /// Gives back the caches and owned blocks of `gone`. False if a reclaimer is still in one of the caches.
-    fn release_all(&self, me: Process, gone: Process, report: &mut Recovery) -> bool {
-        let cleared = self.caches.release_caches(me, gone, || self.request_audit());
+    /// Gives back the caches and owned blocks of `gone`. False if a living call has one of them.
+    fn clear_out(&self, me: Process, gone: Process, report: &mut Recovery) -> bool {
+        let cleared = self.caches.release_all(me, gone);
         if self.processes.has_owned(gone) {
-            let (blocks, bytes) = self.owners.sweep(me, gone);
-            report.owned_blocks += blocks;
-            report.owned_bytes += bytes;
+            let swept = self.owners.sweep(me, gone);
+            report.owned_blocks += swept.blocks;
+            report.owned_bytes += swept.bytes;
+            if !swept.complete {
+                return false;
+            }
+            self.processes.clear_owner(gone);
         }
         cleared
     }
@@ -111,14 +148,20 @@ impl<P: Platform> Reaper<'_, P> {
     /// Detaches `me`, none of whose threads is in a call. What it cannot give back now is reaped
     /// once the platform reports it dead.
     pub fn leave(&self, me: Process) {
-        if self.processes.counted(me, || self.release_all(me, me, &mut Recovery::default())) {
-            self.processes.erase(me);
+        let attached = self.processes.record(me);
+        let leaving = attached.at(Stage::Leaving);
+        if attached.stage() == Some(Stage::Attached)
+            && self.processes.advance(me, attached, leaving)
+            && self.processes.counted(me, || self.clear_out(me, me, &mut Recovery::default()))
+            && self.processes.advance(me, leaving, leaving.at(Stage::Cleaned))
+        {
+            self.vacate(me);
         }
     }
 
     /// Probes the next `count` records, in a round that all processes share.
     pub fn reap_some(&self, me: Process, count: u32) {
-        let used = self.processes.processes_used();
+        let used = self.processes.used();
         for _ in 0..count.min(used.saturating_sub(1)) {
             if let Some(other) = self.processes.next_to_probe(used) {
                 self.processes.counted(me, || self.reap(me, other));
@@ -126,41 +169,64 @@ impl<P: Platform> Reaper<'_, P> {
         }
     }
 
-    /// Probes the processes whose death would leave memory that stealing does not reach.
-    pub fn reap_holders(&self, me: Process) {
-        // Acquire: pairs with the writes of `audit`.
-        let auditor = self.store.header().auditor.load(Acquire);
-        self.reap_where(me, |other| {
-            self.processes.in_flight(other) || self.processes.has_owned(other) || auditor == other.id().into()
-        });
+    /// Probes the processes whose death would leave memory that taking the caches back does not reach.
+    /// True if any was dead.
+    #[inline]
+    pub fn reap_holders(&self, me: Process) -> bool {
+        let holds = |other: Process| {
+            other != me && (self.processes.in_flight(other) || self.processes.has_owned(other))
+        };
+        self.processes.all().any(holds) && self.reap_where(me, holds, &mut Recovery::default())
     }
 
-    fn reap_where(&self, me: Process, wanted: impl Fn(Process) -> bool) -> Recovery {
-        let mut report = Recovery::default();
+    /// True if any was dead.
+    fn reap_where(&self, me: Process, wanted: impl Fn(Process) -> bool, report: &mut Recovery) -> bool {
         self.processes.counted(me, || {
+            let mut found = false;
             loop {
-                let mut passed_over = false;
                 let before = report.processes;
-                for other in self.processes.records().filter(|&other| other != me && wanted(other)) {
-                    passed_over |= !self.reap_into(me, other, &mut report);
-                }
-                // A cache that a dead reclaimer holds comes free only once that reclaimer is reaped.
-                if !passed_over || report.processes == before {
-                    break;
+                let dead = self
+                    .processes
+                    .all()
+                    .filter(|&other| wanted(other) && self.reap_into(me, other, report))
+                    .count();
+                found |= dead > 0;
+                // What one of the dead held of another's comes free only once it is reaped itself.
+                if report.processes == before || dead == 1 {
+                    return found;
                 }
             }
-        });
-        report
+        })
     }
 
     /// Cleans up after every dead process, then audits if one of them may have lost something.
-    pub fn recover(&self, caller: Caller, wait: Wait) -> Recovery {
-        let mut report = self.reap_where(caller.process, |_| true);
-        if self.needs_audit() {
-            report.lost_bytes = self.audit(caller, wait);
+    pub fn recover(&self, me: Process, wait: Wait) -> Recovery {
+        let (mut report, platform) = (Recovery::default(), self.store.platform());
+        for attempt in 1.. {
+            self.reap_where(me, |_| true, &mut report);
+            if self.needs_audit() {
+                report.lost_bytes += self.audit(me);
+            }
+            report.complete = !self.needs_audit()
+                && !self.processes.all().any(|other| self.processes.is_dead(platform, other));
+            // Each attempt may read much of the heap, so they get rarer.
+            let pauses = attempt * attempt..(attempt + 1) * (attempt + 1);
+            if report.complete
+                || wait == Wait::Never
+                || !pauses.into_iter().all(|pause| platform.pause(pause))
+            {
+                break;
+            }
         }
-        report.complete = !self.needs_audit()
-            && !self.processes.records().any(|other| self.processes.is_dead(self.store.platform(), other));
         report
+    }
+
+    /// Waits for the trimmers that are in a piece now, for at most `pauses` pauses. False if one stays.
+    pub fn wait_for_trimmers(&self, me: Process, pauses: u32) -> bool {
+        (1..=pauses).any(|pause| {
+            let trimmers = || self.intents.find(Purpose::TRIM).map(|(trimmer, _)| trimmer);
+            trimmers().for_each(|trimmer| _ = self.processes.counted(me, || self.reap(me, trimmer)));
+            trimmers().next().is_none() || !self.store.platform().pause(pause)
+        }) && self.intents.fingerprint(Purpose::TRIM) == 0
     }
 }

@@ -1,300 +1,200 @@
-//! Spans: a unit split into equal blocks under a bitmap, and merged back when all are free.
-//!
-//! A taker lowers the header's count and then clears that many bits; a giver sets bits and then
-//! raises the count. So at every instant
-//!
-//! ```text
-//! bits set >= count + bits that takers have yet to clear
-//! ```
-//!
-//! and a span with any block outside its count cannot be retired under its users.
+//! Taking small blocks from spans, and making spans.
 
 use super::Spans;
-use super::affinity::{Affinity, NoStash, SpanStash};
-use super::unit_header::UnitHeader;
+use super::header::{NO_CURSOR, UnitHeader};
+use super::hold::Hold;
+use super::lookup::Span;
+use super::marks::FREE;
 use crate::core::error::Error;
-use crate::core::format::{MIN_ORDER, Stack, UNIT_PAGES, Unit, block_index, blocks_per_unit, clamped};
+use crate::core::format::{Class, Process, UNIT_PAGES, Unit, clamped, pages_for};
 use crate::core::platform::Platform;
-use crate::core::tree::{Rank, Search, Side};
-use crate::shape::{self, COARSE_ORDER, SHARDS, UNIT_ORDER, WORD_ORDER};
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use crate::sync::{AtomicU32, AtomicU64};
+use crate::core::tree::{Search, Side, Want};
+use crate::shape::{self, PAGE_ORDER, SHARDS, SPAN_STEP_PAGES};
+use crate::sync::AtomicU32;
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
 
-pub const WORD_BLOCKS: u32 = 1 << WORD_ORDER;
-
-/// The number of words in the bitmap of a span of `order`, and the value of each when all is free.
-pub fn bitmap_shape(order: u32) -> (u32, u64) {
-    let blocks = blocks_per_unit(order);
-    (blocks.div_ceil(WORD_BLOCKS), u64::MAX >> (64 - blocks.min(WORD_BLOCKS)))
+/// Where a caller looks for small blocks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    /// The listed spans, and else a new one. Threads of different shards draw from different spans
+    /// while that wastes little, and so keep off each other's cache lines. Shard 0 is for callers
+    /// without a cache, which take from any.
+    Shard(u32, Search),
+    /// Only the listed spans.
+    Listed,
+    /// Every span, for a free block whose pages are backed.
+    Backed,
 }
 
-/// The lowest `most` bits that are set in `word`.
-fn lowest_bits(word: u64, most: u32) -> u64 {
-    if word.count_ones() <= most {
-        return word;
-    }
-    word ^ (0..most).fold(word, |rest, _| rest & (rest - 1))
+/// A batch of blocks. The caller was told to expect `planned`, and got `count`.
+#[derive(Clone, Copy)]
+pub struct Taken {
+    pub planned: u32,
+    pub count: u32,
 }
 
 impl<P: Platform> Spans<P> {
-    pub(super) fn bitmap(&self, unit: Unit, order: u32, word: u32) -> &AtomicU64 {
-        let table = if order < COARSE_ORDER { &self.fine_bitmaps } else { &self.coarse_bitmaps };
-        let words = self.layout().span_tables(order).bitmaps.row_bytes() / 8;
-        table.row(u64::from(unit.0) * words + u64::from(word))
-    }
-
-    /// One word of a span's bitmap.
-    pub fn free_bits(&self, unit: Unit, order: u32, word: u32) -> u64 {
-        // Acquire: keeps the read before the caller's next look at the span's header.
-        self.bitmap(unit, order, word).load(Acquire)
-    }
-
-    pub(super) fn span_link(&self, unit: Unit, order: u32) -> &AtomicU32 {
-        clamped(&self.units.row(unit.0).links, order - MIN_ORDER)
-    }
-
-    /// Always Relaxed: it is a hint, and the span's header decides.
-    fn current<'a, S>(&self, affinity: Affinity<'a, S>, order: u32) -> &'a AtomicU32 {
-        clamped(affinity.currents, order - MIN_ORDER)
-    }
-
-    pub(super) fn span_stack<'a>(
-        &'a self,
-        shard: u32,
-        order: u32,
-    ) -> Stack<'a, impl Fn(u32) -> Option<&'a AtomicU32>> {
-        Stack {
-            head: clamped(&clamped(&self.store().header().span_stacks, shard).heads, order - MIN_ORDER),
-            links: move |entry: u32| {
-                self.backing().below_frontier().contains(&entry).then(|| self.span_link(Unit(entry), order))
-            },
-        }
-    }
-
-    /// Takes between one and `most` blocks, and returns how many. `sink` gets each offset in
-    /// address order, with the number of blocks still to come.
+    /// Takes between one and `most` blocks of one span. `mark` gets each offset in address order,
+    /// with the number of blocks that are planned to follow, and returns the block's mark.
+    #[inline]
     pub fn take_small(
         &self,
-        affinity: Affinity<'_, impl SpanStash>,
-        order: u32,
+        me: Process,
+        class: Class,
         most: u32,
-        search: Search,
-        mut sink: impl FnMut(u64, u32),
-    ) -> Result<u32, Error> {
-        let current = self.current(affinity, order);
-        let mut unit = Unit(current.load(Relaxed));
+        source: Source,
+        mut mark: impl FnMut(u64, u32) -> Result<u8, Error>,
+    ) -> Result<Taken, Error> {
+        let mut unlisted = self.backing().below_frontier();
         loop {
-            if self.backing().below_frontier().contains(&unit.0)
-                && let Some(taken) = self.take_from_span(unit, order, most, &mut sink)?
-            {
-                return Ok(taken);
-            }
-            unit = self.find_span(affinity, order, search)?;
-            let old = Unit(current.swap(unit.0, Relaxed));
-            if old != unit {
-                self.abandon_span(affinity, old, order);
+            let mut hold = match source {
+                Source::Shard(shard, search) => self.hold_any(me, class, shard, search)?,
+                Source::Listed => self.hold_listed(me, class, 0, SHARDS).ok_or(Error::OutOfMemory)?,
+                Source::Backed => {
+                    let spans = unlisted.by_ref().filter_map(|unit| self.span_at(unit));
+                    let mut roomy = spans.filter(|span| has_room(span.header, class));
+                    roomy.find_map(|span| self.hold(me, span, span.header)).ok_or(Error::NoSpace)?
+                }
+            };
+            let taken = self.take_from(&mut hold, most, &mut mark);
+            self.let_go(hold);
+            match taken {
+                Ok(Taken { count: 0, .. }) => {}
+                Err(_) if source == Source::Backed => {}
+                taken => return taken,
             }
         }
     }
 
-    fn find_span(
-        &self,
-        affinity: Affinity<'_, impl SpanStash>,
-        order: u32,
-        search: Search,
-    ) -> Result<Unit, Error> {
-        let listed = |shards: u32| {
-            (0..shards)
-                .find_map(|step| self.span_stack((affinity.shard + step) % SHARDS, order).pop())
-                .map(Unit)
-        };
-        let made = affinity.stash.as_ref().map(SpanStash::spans_made);
-        let own_spans = shape::own_spans(self.layout().units.len() as u32);
-        let found = match search {
-            Search::Index if made.is_some_and(|made| made.load(Relaxed) < own_spans) => listed(1),
-            Search::Index => listed(SHARDS),
-            Search::State => self
-                .occupied()
-                .find(|(_, header)| header.order() == order && header.count() > 0)
-                .map(|(unit, _)| unit),
-        };
-        if let Some(unit) = found {
-            return Ok(unit);
-        }
-        let created = self.create_span(affinity, order, search);
-        if let (Some(made), Ok(_)) = (made, created) {
-            made.store(made.load(Relaxed).saturating_add(1).min(own_spans), Relaxed);
-        }
-        created.or_else(|error| listed(SHARDS).ok_or(error))
+    fn shard_spans(&self, shard: u32) -> &AtomicU32 {
+        clamped(&self.store().header().shard_spans, shard)
     }
 
-    fn create_span(
-        &self,
-        affinity: Affinity<'_, impl SpanStash>,
-        order: u32,
-        search: Search,
-    ) -> Result<Unit, Error> {
-        let cached = affinity.stash.and_then(|stash| stash.take());
-        let unit = cached.map_or_else(|| self.tree.claim(Rank(0), search), |offset| Ok(Unit::of(offset)))?;
-        self.backing()
-            .back_block(unit, UNIT_PAGES, false)
-            .and_then(|()| self.backing().back_side(unit, Side::of(order)))
-            .inspect_err(|_| match cached {
-                Some(_) => _ = self.vacate(unit, self.load_header(unit)),
-                None => self.tree.release(unit, Rank(0)),
-            })?;
-        let (words, all) = bitmap_shape(order);
-        for word in 0..words {
-            // Relaxed: `occupy` publishes it.
-            self.bitmap(unit, order, word).store(all, Relaxed);
+    fn hold_any(&self, me: Process, class: Class, shard: u32, search: Search) -> Result<Hold, Error> {
+        if let Some(hold) = self.hold_listed(me, class, shard, 1) {
+            return Ok(hold);
         }
-        self.occupy(unit, order, blocks_per_unit(order));
-        self.store().note_release();
-        Ok(unit)
+        let others = || self.hold_listed(me, class, shard + 1, SHARDS - 1);
+        let own_spans = shape::own_spans(self.store().layout().units.len() as u32);
+        // Relaxed: a hint.
+        if shard != 0 && self.shard_spans(shard).load(Relaxed) < own_spans {
+            self.create(me, class, shard, search).or_else(|error| others().ok_or(error))
+        } else {
+            others().map_or_else(|| self.create(me, class, shard, search), Ok)
+        }
     }
 
-    /// `None` if `unit` is not a span of `order` with a free block.
-    fn take_from_span(
-        &self,
-        unit: Unit,
-        order: u32,
-        most: u32,
-        sink: &mut impl FnMut(u64, u32),
-    ) -> Result<Option<u32>, Error> {
-        let (mut seen, taken) = loop {
-            let old = self.load_header(unit);
-            let taken = old.count().min(most);
-            if old.order() != order || taken == 0 {
-                return Ok(None);
-            }
-            let new = old.with(order, old.count() - taken);
-            if self.swap_header(unit, old, new) {
-                break (new, taken);
-            }
-        };
-        let (words, all) = bitmap_shape(order);
-        let mut left = taken;
+    /// A span from the stack of one of `count` shards. It stays on top for the next caller.
+    #[inline]
+    fn hold_listed(&self, me: Process, class: Class, first: u32, count: u32) -> Option<Hold> {
+        (first..first + count)
+            .filter(|&shard| self.stack(class, shard).peek().top().is_some())
+            .find_map(|shard| self.hold_top(me, class, shard))
+    }
+
+    fn hold_top(&self, me: Process, class: Class, shard: u32) -> Option<Hold> {
+        let stack = self.stack(class, shard);
+        let roomy = |unit: u32| self.span_at(unit).filter(|span| has_room(span.header, class));
         loop {
-            // In a span that is used from the bottom up, the first free block is in this word.
-            let used = blocks_per_unit(order).saturating_sub(seen.count() + left);
-            for word in (0..words).map(|step| (used / WORD_BLOCKS + step) & (words - 1)) {
-                let mut bits = self.take_bits(self.bitmap(unit, order, word), all, left);
-                let base = unit.offset() + (u64::from(word * WORD_BLOCKS) << order);
-                while bits != 0 {
-                    left -= 1;
-                    sink(base + (u64::from(bits.trailing_zeros()) << order), left);
-                    bits &= bits - 1;
+            let head = stack.peek();
+            match roomy(head.top()?) {
+                Some(span) => {
+                    if let Some(hold) = self.hold(me, span, span.header) {
+                        return Some(hold);
+                    }
                 }
-                if left == 0 {
-                    return Ok(Some(taken));
-                }
-            }
-            // A pass falls short only if others gave behind it and took ahead of it, which moves
-            // the header.
-            if std::mem::replace(&mut seen, self.load_header(unit)) == seen {
-                return Err(Error::Damaged);
+                None => stack.pop_at(head).and_then(roomy).into_iter().for_each(|span| self.list(span)),
             }
         }
     }
 
-    fn take_bits(&self, word: &AtomicU64, all: u64, most: u32) -> u64 {
-        let mut bits = 0;
-        // Acquire: pairs with the Release in `give_small`, so the block's last user is done.
-        // Release: shows this taker's change of the header to one whose pass it cuts short.
-        let _ = word.fetch_update(AcqRel, Acquire, |old| {
-            bits = lowest_bits(old & all, most);
-            (bits != 0).then_some(old & !bits)
+    fn create(&self, me: Process, class: Class, shard: u32, search: Search) -> Result<Hold, Error> {
+        let want = Want { units: class.units(), aligned: false };
+        let claim = self.tree.claim(me, want, class.size(), search)?;
+        let (start, units) = (Unit(claim.units.start), claim.units.clone());
+        let backed = self.backing().advance_frontier(units.end).and_then(|()| {
+            units.clone().try_for_each(|unit| self.backing().back_side(Unit(unit), Side::of(class)))?;
+            self.lists.back(self.store(), class, start)
         });
-        bits
+        if let Err(error) = backed {
+            self.tree.release(claim);
+            return Err(error);
+        }
+        self.backing().set_reserved(start, 0);
+        self.set_followers(start, units, class);
+        let header = UnitHeader::span(class, shard).with_holder(Some(me));
+        self.set_header(start, header);
+        claim.keep();
+        // Relaxed: a hint.
+        self.shard_spans(shard).store(self.shard_spans(shard).load(Relaxed).saturating_add(1), Relaxed);
+        Ok(Hold { me, span: Span { start, header }, count: class.blocks(), cursor: 0 })
     }
 
-    /// Returns blocks to their spans, with one update for each run of neighbours.
-    pub(super) fn give_small(
+    /// It takes none if the count was too high, and fails only if it takes none.
+    #[inline]
+    fn take_from(
         &self,
-        affinity: Affinity<'_, impl SpanStash>,
-        order: u32,
-        mut blocks: impl Iterator<Item = u64>,
-    ) {
-        // One word of the bitmap covers `last + 1` blocks.
-        let last = u64::from(blocks_per_unit(order).min(WORD_BLOCKS) - 1);
-        let mut next = blocks.next();
-        let mut count = 0;
-        while let Some(first) = next {
-            let (group, mut bits) = ((first >> order) & !last, 1 << ((first >> order) & last));
-            next = blocks.find(|&offset| {
-                let index = (offset >> order) ^ group;
-                index > last || {
-                    bits |= 1u64 << index;
-                    false
+        hold: &mut Hold,
+        most: u32,
+        mark: &mut impl FnMut(u64, u32) -> Result<u8, Error>,
+    ) -> Result<Taken, Error> {
+        let (start, class) = (hold.span.start, hold.span.class());
+        let (base, size, marks) = (start.offset(), class.size(), self.marks.of_spans(class));
+        let end = base + u64::from(class.blocks()) * size;
+        let planned = hold.count.min(most);
+        let (mut offset, mut left) = (base + u64::from(hold.cursor) * size, planned);
+        let mut result = Ok(());
+        while left > 0 && offset < end && result.is_ok() {
+            // The blocks before this offset lie in pages that are backed.
+            let reserved = base + (u64::from(self.backing().reserved(start)) << PAGE_ORDER);
+            let backed = (reserved.min(end) + 1).saturating_sub(size);
+            while offset < backed && left > 0 {
+                let byte = marks(offset);
+                // Acquire: pairs with the Release in `give`, so the block's last user is done.
+                if byte.load(Acquire) == FREE {
+                    match mark(offset, left - 1) {
+                        // Release: publishes what `mark` wrote, such as an owner, to `live`.
+                        Ok(mark) => byte.store(mark, Release),
+                        Err(error) => {
+                            result = Err(error);
+                            break;
+                        }
+                    }
+                    left -= 1;
                 }
-            });
-            let unit = Unit::of(first);
-            // A dead process's bin may have been damaged since.
-            if self.backing().below_frontier().contains(&unit.0) && self.load_header(unit).order() == order {
-                // Release: pairs with the Acquire in `take_bits`.
-                self.bitmap(unit, order, block_index(first, order) / WORD_BLOCKS).fetch_or(bits, Release);
-                count += bits.count_ones();
-                if next.is_none_or(|next| Unit::of(next) != unit) {
-                    self.credit(affinity, unit, order, std::mem::take(&mut count));
-                }
+                offset += size;
+            }
+            if left > 0 && offset < end && result.is_ok() {
+                let pages = |blocks: u32| pages_for((offset + u64::from(blocks) * size).min(end) - base);
+                let batch = pages(left).next_multiple_of(SPAN_STEP_PAGES).min(class.units() * UNIT_PAGES);
+                result = self
+                    .backing()
+                    .back(start, batch, false)
+                    .or_else(|_| self.backing().back(start, pages(1), false));
             }
         }
-        self.store().note_release();
+        let count = planned - left;
+        hold.count = if offset < end { hold.count - count } else { 0 };
+        hold.cursor = if hold.count > 0 { (offset - base) as u32 / size as u32 } else { NO_CURSOR };
+        result.or_else(|error| if count > 0 { Ok(()) } else { Err(error) }).map(|()| Taken { planned, count })
     }
 
-    /// Counts `count` bits that were just set.
-    pub(super) fn credit(&self, affinity: Affinity<'_, impl SpanStash>, unit: Unit, order: u32, count: u32) {
-        // AcqRel: see `swap_header`.
-        let old = UnitHeader(self.header(unit).fetch_add(UnitHeader::increment(count), AcqRel));
-        let changed = old.count() == 0 || old.count() + count == blocks_per_unit(order);
-        // The current span stays even when empty, or a loop on one block would split and merge.
-        if changed && self.current(affinity, order).load(Relaxed) != unit.0 {
-            self.abandon_span(affinity, unit, order);
-        }
+    /// False if no stack of `class` has an entry.
+    #[inline]
+    pub fn may_have_listed(&self, class: Class) -> bool {
+        (0..SHARDS).any(|shard| self.stack(class, shard).peek().top().is_some())
     }
 
-    /// Leaves a span to others: merged into the tree if it is empty, listed if it has room.
-    fn abandon_span(&self, affinity: Affinity<'_, impl SpanStash>, unit: Unit, order: u32) {
-        if !self.backing().below_frontier().contains(&unit.0) {
-            return;
-        }
-        let header = self.load_header(unit);
-        if header.order() == order
-            && header.count() > 0
-            && !(header.count() == blocks_per_unit(order) && self.retire(affinity, unit, header))
-        {
-            self.span_stack(affinity.shard, order).offer(unit.0);
-        }
+    /// Whether a stack leads to a free block of `class`. It only reads.
+    pub fn has_listed(&self, class: Class) -> bool {
+        (0..SHARDS).any(|shard| {
+            let stack = self.stack(class, shard);
+            let mut entries = stack.entries(stack.peek()).take(64);
+            entries.any(|unit| self.span_at(unit).is_some_and(|span| has_room(span.header, class)))
+        })
     }
+}
 
-    /// Merges an empty span into one block, unless its header has changed since `header`. A thread
-    /// that makes spans caches the block, whose memory is warm in its processor.
-    fn retire(&self, affinity: Affinity<'_, impl SpanStash>, unit: Unit, header: UnitHeader) -> bool {
-        let Some(stash) = affinity.stash.filter(|stash| stash.spans_made().load(Relaxed) > 0) else {
-            return self.vacate(unit, header);
-        };
-        let made = stash.spans_made();
-        made.store(made.load(Relaxed) - 1, Relaxed);
-        if stash.is_full() {
-            return self.vacate(unit, header);
-        }
-        self.swap_header(unit, header, header.with(UNIT_ORDER, 0))
-            && stash.put(unit.offset(), self.marks.mark(unit.offset(), UNIT_ORDER))
-    }
-
-    pub fn abandon_currents(&self, affinity: Affinity<'_, impl SpanStash>) {
-        for order in MIN_ORDER..UNIT_ORDER {
-            let current = self.current(affinity, order);
-            if current.load(Relaxed) != 0 {
-                self.abandon_span(affinity, Unit(current.swap(0, Relaxed)), order);
-            }
-        }
-    }
-
-    /// Merges every empty span and lists every one with room.
-    pub fn coalesce(&self) {
-        for (unit, header) in self.occupied().filter(|(_, header)| header.is_span() && header.count() > 0) {
-            self.abandon_span(Affinity::<NoStash>::shared(self.store().header()), unit, header.order());
-        }
-    }
+fn has_room(header: UnitHeader, class: Class) -> bool {
+    header.starts(class) && header.count() > 0 && header.holder().is_none()
 }

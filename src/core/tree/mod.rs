@@ -1,10 +1,14 @@
-//! The store of all memory: a buddy tree over the units, and the record of which pages are backed.
-//! It knows nothing of spans, caches or processes.
+//! The store of all memory: a buddy tree over the units, tagged stacks of its free runs, and the
+//! record of which pages are backed. It knows nothing of spans or caches.
 
 mod backing;
 mod buddy;
+mod claim;
+mod index;
 mod node;
+mod runs;
 
-pub use backing::{Backing, Depth, Side, pages_for};
-pub use buddy::{Search, Tree};
-pub use node::{FAN, Node, NodeWord, Phase, Rank, rank_of, run};
+pub use backing::{Age, Backing, Side};
+pub use claim::{Search, Tree};
+pub use index::Want;
+pub use node::{FAN, Node, Phase};

@@ -1,14 +1,14 @@
 //! A node of the buddy tree: one word that covers eight buddies.
 //!
 //! A slot is free, taken as (part of) a block, or split into the node below. Within a node,
-//! splitting and merging are implicit: any aligned run of free slots is a free block.
+//! splitting and merging are implicit: any run of free slots is free memory.
 
 use std::ops::Range;
 
-use crate::shape::{FAN_ORDER, UNIT_ORDER};
+use crate::shape::FAN_ORDER;
 
 pub const FAN: u32 = 1 << FAN_ORDER;
-const ALL: u8 = ((1u32 << FAN) - 1) as u8;
+pub const ALL: u8 = ((1u32 << FAN) - 1) as u8;
 
 /// A slot at `level` covers `FAN^level` units.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +46,13 @@ impl Node {
         slot << shift..(slot + 1) << shift
     }
 
+    /// The slots from that of `units.start` on that lie wholly inside `units`.
+    pub fn slots_within(self, units: &Range<u32>) -> Range<u32> {
+        let (shift, first) = (FAN_ORDER * self.level, self.slot_of(units.start));
+        let count = if units.start.trailing_zeros() >= shift { units.len() as u32 >> shift } else { 0 };
+        first..(first + count).min(FAN)
+    }
+
     /// The slots wholly outside `units`, which stay taken, and those partly outside, which stay split.
     pub fn edges(self, units: &Range<u32>) -> (u8, u8) {
         (0..FAN).fold((0, 0), |(outside, across), slot| match self.units_of(slot) {
@@ -56,28 +63,17 @@ impl Node {
     }
 }
 
-/// The size of a block of `2^self.0` units.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Rank(pub u32);
-
-impl Rank {
-    pub fn of(level: u32, width: u32) -> Self {
-        Self(level * FAN_ORDER + width)
-    }
-
-    pub fn level(self) -> u32 {
-        self.0 / FAN_ORDER
-    }
-
-    /// The block takes `2^width` slots.
-    pub fn width(self) -> u32 {
-        self.0 % FAN_ORDER
+/// The indices of the nodes at `level` that cover any of `units`.
+pub fn nodes_over(level: u32, units: Range<u32>) -> Range<u32> {
+    match units.is_empty() {
+        true => 0..0,
+        false => Node::over(units.start, level).index..Node::over(units.end - 1, level).index + 1,
     }
 }
 
-/// The mask of `2^width` slots from `slot` on.
-pub fn run(slot: u32, width: u32) -> u8 {
-    (((1u32 << (1 << width)) - 1) << slot) as u8
+/// The mask of `slots`.
+pub fn mask(slots: Range<u32>) -> u8 {
+    ((1u32 << slots.end) - (1 << slots.start.min(slots.end))) as u8
 }
 
 /// A node's life goes round `Closed`, `Open`, `Closing`. Only an open node has slots in use.
@@ -134,38 +130,5 @@ impl NodeWord {
 
     pub fn with_phase(self, phase: Phase) -> Self {
         self.next(phase, 0, 0)
-    }
-
-    /// The first slots of the free runs of `width` whose buddy is not free as well.
-    pub fn runs(self, width: u32) -> u8 {
-        const STARTS: [u8; 3] = [0b0101_0101, 0b0001_0001, 0b0000_0001];
-        let mut free = self.free();
-        for step in 0..width {
-            free &= (free >> (1 << step)) & STARTS[step as usize];
-        }
-        if width + 1 == FAN_ORDER {
-            // Two free halves merge in the parent, and serve as halves until then.
-            return free;
-        }
-        let pairs = free & (free >> (1 << width)) & STARTS[width as usize];
-        free & !(pairs | pairs << (1 << width))
-    }
-
-    /// The first slot of the smallest free run that holds `2^width` slots.
-    pub fn best_fit(self, width: u32) -> Option<u32> {
-        (width..FAN_ORDER).map(|width| self.runs(width)).find(|&runs| runs != 0).map(u8::trailing_zeros)
-    }
-}
-
-/// What a span or large block of `order` takes from the tree.
-pub fn rank_of(order: u32) -> Rank {
-    Rank(order.saturating_sub(UNIT_ORDER))
-}
-
-/// The indices of the nodes at `level` that cover any of `units`.
-pub fn nodes_over(level: u32, units: Range<u32>) -> Range<u32> {
-    match units.is_empty() {
-        true => 0..0,
-        false => Node::over(units.start, level).index..Node::over(units.end - 1, level).index + 1,
     }
 }

@@ -1,0 +1,236 @@
+//! Intents: what the calls in flight are working on, said where every process can read it.
+//!
+//! A call takes a row of the table, names its purpose and subject, and gives the row up when it is
+//! done. Nobody waits for a row. Others read the table to tell units that are in someone's hands
+//! from units that a kill has lost, to keep a record from being used again while someone works on
+//! it, and to know that the stacks of free runs are exact.
+
+use std::ops::Range;
+
+use super::format::{Header, IntentRow, Process, ProcessRow, Table, header};
+use super::platform::Platform;
+use super::store::Store;
+use crate::shape::INTENTS;
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use crate::sync::fence;
+
+/// A set of purposes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Purpose(u8);
+
+impl Purpose {
+    /// The subject is a range of units that the call may have taken from the tree.
+    pub const UNITS: Self = Self(1);
+    /// The stacks of free runs may lag behind the tree.
+    pub const INDEX: Self = Self(2);
+    /// The call is returning pages to the system.
+    pub const TRIM: Self = Self(4);
+    /// A request is waiting for the trimmers.
+    pub const WAIT: Self = Self(8);
+    /// The subject is a process that the call is cleaning up after.
+    pub const REAP: Self = Self(16);
+    /// The subject is a set of colours, whose caches must stay closed.
+    pub const SWEEP: Self = Self(32);
+    /// The subject is an owner and its block, which the call is resizing.
+    pub const BORROW: Self = Self(64);
+
+    pub const fn and(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub const fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+}
+
+/// Bits 0-15 the process or 0, bits 16-23 the purpose, then a tag that every update advances.
+#[derive(Clone, Copy)]
+struct State(u64);
+
+impl State {
+    fn process(self) -> Option<Process> {
+        Process::new(self.0 as u16)
+    }
+
+    fn has(self, purpose: Purpose) -> bool {
+        (self.0 >> 16) as u8 & purpose.0 != 0
+    }
+
+    fn with(self, id: u16, purpose: Purpose) -> u64 {
+        (self.0 | 0xff_ffff).wrapping_add(1) | u64::from(purpose.0) << 16 | u64::from(id)
+    }
+}
+
+/// A call's announcement. It has no destructor, since a kill runs none: the call must `end` it.
+#[must_use]
+pub struct Intent<'a> {
+    /// `None` if no row was vacant, and the call is only counted in its process's record.
+    row: Option<&'a IntentRow>,
+    record: &'a ProcessRow,
+    process: Process,
+}
+
+impl Intent<'_> {
+    /// Says something else. The call has no more use for what it said before, or says it again.
+    pub fn change(&self, purpose: Purpose, subject: u64) {
+        if let Some(row) = self.row {
+            // Release: pairs with the Acquire loads in `find`, which then see what the call has done.
+            row.subject.store(subject, Release);
+            row.state.store(State(row.state.load(Relaxed)).with(self.process.id(), purpose), Release);
+        }
+    }
+
+    pub fn end(self) {
+        // Release: as in `change`.
+        match self.row {
+            Some(row) => row.state.store(State(row.state.load(Relaxed)).with(0, Purpose(0)), Release),
+            None => _ = self.record.unannounced.fetch_sub(1, Release),
+        }
+    }
+}
+
+/// A range of units as a subject.
+pub fn subject_of(units: &Range<u32>) -> u64 {
+    u64::from(units.end) << 32 | u64::from(units.start)
+}
+
+/// Owns the table of intents, and each process's count of calls that found it full.
+pub struct Intents {
+    header: Table<Header>,
+    rows: Table<IntentRow>,
+    records: Table<ProcessRow>,
+}
+
+impl Intents {
+    /// # Safety
+    /// The result is used only while `store` lives.
+    pub unsafe fn new<P: Platform>(store: &Store<P>) -> Self {
+        let layout = store.layout();
+        // SAFETY: the header and tables of the layout, whose store the caller keeps.
+        unsafe {
+            Self {
+                header: store.table(0..header::BYTES),
+                rows: store.table(layout.intents.bytes()),
+                records: store.table(layout.processes.bytes()),
+            }
+        }
+    }
+
+    #[inline]
+    pub fn used(&self) -> u32 {
+        // Acquire: pairs with the exchange in `take_row`, after the row is backed.
+        self.header.first().intents.load(Acquire).min(INTENTS.into()) as u32
+    }
+
+    #[inline]
+    fn rows(&self) -> impl Iterator<Item = (&IntentRow, State)> {
+        // Acquire: pairs with the Release stores of `Intent`.
+        (0..self.used()).map(|index| self.rows.row(index)).map(|row| (row, State(row.state.load(Acquire))))
+    }
+
+    fn take_row<P: Platform>(&self, store: &Store<P>, me: Process, purpose: Purpose) -> Option<&IntentRow> {
+        loop {
+            let used = self.used();
+            let vacant = self.rows().find(|(row, state)| {
+                // AcqRel: follows the row's last user, and precedes all that this call does.
+                state.process().is_none()
+                    && row
+                        .state
+                        .compare_exchange(state.0, state.with(me.id(), purpose), AcqRel, Relaxed)
+                        .is_ok()
+            });
+            if let Some((row, _)) = vacant {
+                return Some(row);
+            }
+            if used == INTENTS {
+                return None;
+            }
+            store.reserve(store.layout().intents.rows(used..used + 1)).ok()?;
+            self.header.first().intents.fetch_max(u64::from(used) + 1, AcqRel);
+        }
+    }
+
+    /// Announces work on units. If no row is to be had, the call counts as holding all of them.
+    pub fn begin<P: Platform>(
+        &self,
+        store: &Store<P>,
+        me: Process,
+        purpose: Purpose,
+        subject: u64,
+    ) -> Intent<'_> {
+        let (row, record) = (self.take_row(store, me, purpose), self.records.row(me.id() - 1));
+        // Release: as in `Intent::change`. What the call writes next has Release too.
+        match row {
+            Some(row) => row.subject.store(subject, Release),
+            None => _ = record.unannounced.fetch_add(1, Release),
+        }
+        Intent { row, record, process: me }
+    }
+
+    /// Announces work that others must keep away from, or gives `None` if no row is to be had. Of
+    /// this caller and one that writes a word and then calls `fence` and `find`, one sees the other.
+    pub fn publish<P: Platform>(
+        &self,
+        store: &Store<P>,
+        me: Process,
+        purpose: Purpose,
+        subject: u64,
+    ) -> Option<Intent<'_>> {
+        let row = self.take_row(store, me, purpose)?;
+        // Release: as in `Intent::change`.
+        row.subject.store(subject, Release);
+        // Pairs with the fence before `find`.
+        fence(SeqCst);
+        Some(Intent { row: Some(row), record: self.records.row(me.id() - 1), process: me })
+    }
+
+    /// The process and subject of each call with `purpose`. A call that is just beginning may show
+    /// its predecessor's subject.
+    pub fn find(&self, purpose: Purpose) -> impl Iterator<Item = (Process, u64)> {
+        let wanted = self.rows().filter(move |(_, state)| state.has(purpose));
+        // Acquire: pairs with the Release stores of the subject.
+        wanted.filter_map(|(row, state)| Some((state.process()?, row.subject.load(Acquire))))
+    }
+
+    /// A number that changes whenever a call with `purpose` comes, goes or takes a step; 0 for none.
+    pub fn fingerprint(&self, purpose: Purpose) -> u64 {
+        self.rows()
+            .filter(|(_, state)| state.has(purpose))
+            .fold(0, |sum, (_, state)| sum.wrapping_add(state.0))
+    }
+
+    /// The process of each intent.
+    pub fn processes(&self) -> impl Iterator<Item = Process> {
+        self.rows().filter_map(|(_, state)| state.process())
+    }
+
+    /// A number that rises whenever any intent begins, changes or ends.
+    pub fn version(&self) -> u64 {
+        self.rows().fold(0, |sum, (_, state)| sum.wrapping_add(state.0))
+    }
+
+    /// The same, or `None` while a call is changing the tree.
+    #[inline]
+    pub fn index_version(&self) -> Option<u64> {
+        self.rows()
+            .try_fold(0u64, |sum, (_, state)| (!state.has(Purpose::INDEX)).then(|| sum.wrapping_add(state.0)))
+    }
+
+    /// Whether a call may have any of `units` in hand.
+    pub fn may_hold(&self, units: &Range<u32>) -> bool {
+        let overlaps = |subject: u64| (subject as u32) < units.end && units.start < (subject >> 32) as u32;
+        // Acquire: pairs with the Release updates of the count.
+        let processes = self.header.first().processes.load(Acquire);
+        self.find(Purpose::UNITS).any(|(_, subject)| overlaps(subject))
+            || (0..processes.min(1 << 15)).any(|index| self.records.row(index).unannounced.load(Acquire) != 0)
+    }
+
+    /// Ends the intents of a process that is dead. The caller keeps its id from being used again.
+    pub fn forget(&self, dead: Process) {
+        for (row, state) in self.rows().filter(|(_, state)| state.process() == Some(dead)) {
+            // AcqRel: stands in for the dead call's `end`.
+            let _ = row.state.compare_exchange(state.0, state.with(0, Purpose(0)), AcqRel, Relaxed);
+        }
+        self.records.row(dead.id() - 1).unannounced.store(0, Release);
+    }
+}

@@ -1,0 +1,106 @@
+//! From the size of a request to its class. This table is all that an opener's fit chooses.
+
+use super::error::Error;
+use super::format::{Class, Fit, Geometry, MIN_ORDER, SPAN_STEPS, STEPS, Unit, step_of};
+use crate::shape::{self, PAGE_ORDER, STEP_ORDER, UNIT_ORDER};
+
+/// The largest request that the fast path serves: the largest power of two that spans hold.
+const SMALL: u64 = 1 << (UNIT_ORDER - 1);
+
+pub struct Sizes {
+    /// Per 16 bytes of size, the class of a span, or `NONE`.
+    small: [Class; (SMALL >> MIN_ORDER) as usize + 1],
+    /// Per step of the grid, the first class from there up that a tight fit uses in this heap.
+    steps: [Class; STEPS as usize],
+    fit: Fit,
+    geometry: Geometry,
+    max_alloc: u64,
+}
+
+impl Sizes {
+    pub fn new(geometry: Geometry, fit: Fit) -> Self {
+        let units = geometry.units().len() as u32;
+        let is_used = |step: u32, class: Class| {
+            let fine = class.size().ilog2() - class.size().trailing_zeros()
+                <= shape::step_order(units).min(STEP_ORDER);
+            !class.is_span() || step < SPAN_STEPS && fine && class.units() <= shape::longest_span(units)
+        };
+        let mut steps = [Class::NONE; STEPS as usize];
+        for step in (0..STEPS).rev() {
+            let class = Class::of_step(step);
+            steps[step as usize] = if is_used(step, class) { class } else { steps[step as usize + 1] };
+        }
+        let small = [Class::NONE; (SMALL >> MIN_ORDER) as usize + 1];
+        let mut sizes = Self { small, steps, fit, geometry, max_alloc: geometry.max_alloc(fit) };
+        for index in 0..small.len() {
+            let class = sizes.class_for((index as u64) << MIN_ORDER, 1).ok().filter(|class| class.is_span());
+            sizes.small[index] = class.unwrap_or(Class::NONE);
+        }
+        sizes
+    }
+
+    pub fn fit(&self) -> Fit {
+        self.fit
+    }
+
+    pub fn max_alloc(&self) -> u64 {
+        self.max_alloc
+    }
+
+    /// The class of a span, or `NONE`, for a size that the fast path serves.
+    #[inline(always)]
+    pub fn small(&self, size: u64) -> Option<Class> {
+        (size <= SMALL).then(|| self.small[size.div_ceil(1 << MIN_ORDER) as usize])
+    }
+
+    /// The alignment that a tight block of `size` bytes gets. A multiple of a page lies on one.
+    #[inline]
+    fn alignment(&self, size: u64, align: u64) -> u64 {
+        let zeros = size.max(1).trailing_zeros().min(UNIT_ORDER);
+        align.max(1 << self.geometry.min_order).max(if zeros >= PAGE_ORDER { 1 << zeros } else { 1 })
+    }
+
+    #[inline]
+    pub fn class_for(&self, size: u64, align: u64) -> Result<Class, Error> {
+        if !align.is_power_of_two() {
+            return Err(Error::BadAlignment);
+        }
+        let align = self.alignment(size, align);
+        if self.fit == Fit::Pow2 || align > 1 << UNIT_ORDER {
+            let order = (size.max(align) - 1).ilog2() + 1;
+            return if order <= self.geometry.max_order {
+                Ok(Class::pow2(order))
+            } else {
+                Err(Error::TooLarge)
+            };
+        }
+        if size.max(align) > self.max_alloc {
+            return Err(Error::TooLarge);
+        }
+        Ok(self.tight_from((size.max(1) + align - 1) & !(align - 1), align))
+    }
+
+    /// The first class that holds `size` bytes and whose blocks have the alignment.
+    #[inline]
+    fn tight_from(&self, size: u64, align: u64) -> Class {
+        let classes = self.steps.iter().skip(step_of(size) as usize);
+        let class = classes.copied().find(|class| class.size() & (align - 1) == 0);
+        class.unwrap_or_else(|| Class::run(Unit::of(size - 1).0 + 1))
+    }
+
+    /// The classes that a tight fit tries, in order, when there is no room for `class`: spans of up
+    /// to twice the size, and then the least that takes a single span or run of its own.
+    pub fn substitutes(&self, class: Class, size: u64, align: u64) -> impl Iterator<Item = Class> {
+        let align = self.alignment(size, align);
+        let next = move |class: &Class| class.is_span().then(|| self.tight_from(class.size() + 1, align));
+        let larger = std::iter::successors(next(&class), next).filter(|_| self.fit == Fit::Tight);
+        let whole = Unit(Unit::of(class.size().max(1) - 1).0 + 1).offset();
+        let most = (2 * class.size()).min(self.max_alloc);
+        larger.take_while(move |class| class.size() <= most && (class.is_span() || class.size() == whole))
+    }
+
+    /// Whether a request under this fit can be given a block of `class`.
+    pub fn uses(&self, class: Class) -> bool {
+        self.class_for(class.size(), 1) == Ok(class)
+    }
+}
