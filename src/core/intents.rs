@@ -23,7 +23,7 @@ impl Purpose {
     pub const UNITS: Self = Self(1);
     /// The stacks of free runs may lag behind the tree.
     pub const INDEX: Self = Self(2);
-    /// The call is returning pages to the system.
+    /// The call is returning pages to the system. The subject is the free units that it takes for that.
     pub const TRIM: Self = Self(4);
     /// A request is waiting for the trimmers.
     pub const WAIT: Self = Self(8);
@@ -92,6 +92,11 @@ impl Intent<'_> {
 /// A range of units as a subject.
 pub fn subject_of(units: &Range<u32>) -> u64 {
     u64::from(units.end) << 32 | u64::from(units.start)
+}
+
+/// The inverse of `subject_of`.
+pub fn units_of(subject: u64) -> Range<u32> {
+    subject as u32..(subject >> 32) as u32
 }
 
 /// Owns the table of intents, and each process's count of calls that found it full.
@@ -218,10 +223,10 @@ impl Intents {
 
     /// Whether a call may have any of `units` in hand.
     pub fn may_hold(&self, units: &Range<u32>) -> bool {
-        let overlaps = |subject: u64| (subject as u32) < units.end && units.start < (subject >> 32) as u32;
+        let overlaps = |held: Range<u32>| held.start < units.end && units.start < held.end;
         // Acquire: pairs with the Release updates of the count.
         let processes = self.header.first().processes.load(Acquire);
-        self.find(Purpose::UNITS).any(|(_, subject)| overlaps(subject))
+        self.find(Purpose::UNITS).any(|(_, subject)| overlaps(units_of(subject)))
             || (0..processes.min(1 << 15)).any(|index| self.records.row(index).unannounced.load(Acquire) != 0)
     }
 

@@ -130,7 +130,7 @@ impl<P: Platform> Core<P> {
     fn trims(&self) -> u64 {
         // Pairs with the fence in `trimming`: a search that missed the piece sees its count or intent.
         fence(SeqCst);
-        self.header().trims.load(SeqCst)
+        self.spans().tree().trims()
     }
 
     /// Searches until it is certain, and then for a larger block that would do.

@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::Core;
 use super::cache::Caller;
 use super::format::{Process, Unit};
-use super::intents::Purpose;
+use super::intents::{Purpose, subject_of};
 use super::platform::Platform;
 use super::tree::Age;
 use crate::shape::PIECE_ORDER;
@@ -93,8 +93,9 @@ impl<P: Platform> Core<P> {
     }
 
     /// Runs `work` under an intent that requests and prefaulters wait for. False if nothing can be released.
-    fn trimming(&self, me: Process, work: impl FnOnce() -> bool) -> bool {
-        let Some(intent) = self.spans().tree().intents().publish(self.store(), me, Purpose::TRIM, 0) else {
+    fn trimming(&self, me: Process, subject: u64, work: impl FnOnce() -> bool) -> bool {
+        let Some(intent) = self.spans().tree().intents().publish(self.store(), me, Purpose::TRIM, subject)
+        else {
             return false;
         };
         // Relaxed: the fence orders it.
@@ -108,7 +109,7 @@ impl<P: Platform> Core<P> {
 
     fn trim_piece(&self, me: Process, piece: Range<u32>) -> bool {
         let tree = self.spans().tree();
-        self.trimming(me, || {
+        self.trimming(me, subject_of(&piece), || {
             let Ok(Some(claim)) = tree.claim_at(me, piece.clone(), Purpose::UNITS) else { return true };
             let released = self.spans().release_units(piece);
             tree.release(claim);
@@ -119,7 +120,7 @@ impl<P: Platform> Core<P> {
     fn trim_tails(&self, me: Process) {
         for span in self.spans().all().filter(|&span| self.spans().has_tail(span)) {
             self.processes().counted(me, || {
-                self.trimming(me, || {
+                self.trimming(me, 0, || {
                     self.spans().release_tail(me, span);
                     true
                 })

@@ -15,6 +15,6 @@ pub use geometry::{Fit, Geometry, MAX_CAPACITY, MIN_ORDER, Placement};
 pub use header::Header;
 pub use layout::{Extent, Layout, MAX_LEVELS};
 pub use rows::{CacheRow, IntentRow, LINE, LINE_ORDER, NodeRow, Process, ProcessRow, RUN_LINKS, UnitRow};
-pub use stack::{Generation, Stack};
+pub use stack::{Generation, Head, Stack};
 pub use table::{Row, Table, clamped};
 pub use unit::{UNIT_PAGES, Unit, pages_for};

@@ -64,7 +64,7 @@ fn is_listed(link: u32, generation: u8) -> bool {
 /// The top of a stack: an entry, 0 for none, under the generation and a 32-bit tag. The tag changes
 /// on every update, so a pop that slept while its entry left and came back fails its exchange.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Head(u64);
+pub struct Head(pub u64);
 
 impl Head {
     #[inline]

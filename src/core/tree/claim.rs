@@ -8,11 +8,11 @@ use std::sync::atomic as private;
 
 use super::backing::Backing;
 use super::buddy::Buddies;
-use super::index::{Index, Want};
+use super::index::{Index, Place, Want};
 use super::runs::TakenSlot;
 use crate::core::error::Error;
 use crate::core::format::{Placement, Process};
-use crate::core::intents::{Intent, Intents, Purpose, subject_of};
+use crate::core::intents::{Intent, Intents, Purpose, subject_of, units_of};
 use crate::core::platform::Platform;
 use crate::core::store::Store;
 use crate::shape::UNIT_ORDER;
@@ -115,37 +115,8 @@ impl<P: Platform> Tree<P> {
 
     /// Takes units for a block of which `bytes` will be backed.
     pub fn claim(&self, me: Process, want: Want, bytes: u64, search: Search) -> Result<Claim<'_>, Error> {
-        let heap = &self.store().layout().units;
-        let mut disturbed = 0;
         loop {
-            let version = self.intents.index_version();
-            if version == Some(self.exhausted_at.load(Relaxed)) {
-                return Err(Error::OutOfMemory);
-            }
-            let place = match self.index.find(want) {
-                Ok(Some(place)) => place,
-                Err(stale) => {
-                    self.indexing(me, || self.index.discard(stale));
-                    continue;
-                }
-                Ok(None)
-                    if version.is_some() && self.intents.index_version() == version && self.is_indexed() =>
-                {
-                    if let Some(version) = version.filter(|_| want.units == 1) {
-                        self.exhausted_at.store(version, Relaxed);
-                    }
-                    return Err(Error::OutOfMemory);
-                }
-                Ok(None) if search == Search::Quick => return Err(Error::OutOfMemory),
-                Ok(None) if disturbed < ROUNDS => {
-                    disturbed += 1;
-                    continue;
-                }
-                Ok(None) => {
-                    let mut places = self.buddies().runs(heap.clone()).filter_map(|run| want.first_in(&run));
-                    places.next().ok_or(Error::OutOfMemory)?
-                }
-            };
+            let place = self.search(me, want, search).ok_or(Error::OutOfMemory)?.units;
             if place.start >= self.backing().below_frontier().end && !self.store().platform().has_room(bytes)
             {
                 return Err(Error::NoSpace);
@@ -154,6 +125,57 @@ impl<P: Platform> Tree<P> {
                 return Ok(claim);
             }
         }
+    }
+
+    /// A refusal and a costly place count only if the stacks were exact, as a better place may be hidden.
+    #[inline]
+    fn search(&self, me: Process, want: Want, search: Search) -> Option<Place> {
+        let mut disturbed = 0;
+        while disturbed <= ROUNDS {
+            let version = self.intents.index_version();
+            if version == Some(self.exhausted_at.load(Relaxed)) {
+                return None;
+            }
+            let is_exact =
+                || version.is_some() && self.intents.index_version() == version && self.is_indexed();
+            let trims = self.trims();
+            match self.index.find(want, self.lent()) {
+                Ok(Some(_)) if self.trims() != trims && disturbed < ROUNDS => disturbed += 1,
+                Ok(Some(place)) if !place.is_costly() || is_exact() => return Some(place),
+                Err(stale) => self.indexing(me, || self.index.discard(stale)),
+                Ok(None) if is_exact() => {
+                    if let Some(version) = version.filter(|_| want.units == 1) {
+                        self.exhausted_at.store(version, Relaxed);
+                    }
+                    return None;
+                }
+                Ok(None) if search == Search::Quick => return None,
+                Ok(_) => disturbed += 1,
+            }
+        }
+        let runs = self.buddies().runs(self.store().layout().units.clone());
+        let mut costly = None;
+        for place in runs.filter_map(|run| want.first_in(run)) {
+            if !place.is_costly() {
+                return Some(place);
+            }
+            costly = costly.filter(|old: &Place| old.run_length() <= place.run_length()).or(Some(place));
+        }
+        costly
+    }
+
+    /// The count of pieces that trimmers have taken.
+    pub fn trims(&self) -> u64 {
+        // SeqCst: a search that saw a piece taken sees it counted here afterwards.
+        self.store().header().trims.load(SeqCst)
+    }
+
+    /// The units that a trimmer has, if one is at work.
+    #[inline]
+    fn lent(&self) -> Option<Range<u32>> {
+        let heap = &self.store().layout().units;
+        let mut pieces = self.intents.find(Purpose::TRIM).map(|(_, subject)| units_of(subject));
+        pieces.find(|piece| heap.start <= piece.start && piece.start < piece.end && piece.end <= heap.end)
     }
 
     /// False from a death in mid-call until an audit has listed everything again.

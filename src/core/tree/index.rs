@@ -11,7 +11,7 @@
 use std::ops::Range;
 
 use super::buddy::Buddies;
-use crate::core::format::{RUN_LINKS, Stack, Table, UnitRow, clamped};
+use crate::core::format::{Head, RUN_LINKS, Stack, Table, UnitRow, clamped};
 use crate::core::platform::Platform;
 use crate::sync::Ordering::{Acquire, SeqCst};
 use crate::sync::{AtomicU32, AtomicU64, fence};
@@ -32,19 +32,51 @@ pub struct Want {
     pub aligned: bool,
 }
 
+/// Units to take, and the free run that they lie in.
+pub struct Place {
+    pub units: Range<u32>,
+    run: Range<u32>,
+}
+
 impl Want {
     /// The lowest place in `run`.
-    pub fn first_in(self, run: &Range<u32>) -> Option<Range<u32>> {
+    pub fn first_in(self, run: Range<u32>) -> Option<Place> {
         let start = if self.aligned { run.start.next_multiple_of(self.units) } else { run.start };
-        (start + self.units <= run.end).then_some(start..start + self.units)
+        (start + self.units <= run.end).then_some(Place { units: start..start + self.units, run })
     }
 
     /// The place in `run` that spoils least: for a buddy block, the end with the smaller buddies.
-    fn best_in(self, run: &Range<u32>) -> Option<Range<u32>> {
-        let (first, end) = (self.first_in(run)?, run.end / self.units * self.units);
-        let high = (self.aligned || self.units == 1) && end.trailing_zeros() < first.start.trailing_zeros();
-        Some(if high { end - self.units..end } else { first })
+    fn best_in(self, run: Range<u32>) -> Option<Place> {
+        let first = self.first_in(run)?;
+        let end = first.run.end & !(self.units - 1);
+        let high =
+            (self.aligned || self.units == 1) && end.trailing_zeros() < first.units.start.trailing_zeros();
+        Some(if high { Place { units: end - self.units..end, ..first } } else { first })
     }
+}
+
+impl Place {
+    pub fn run_length(&self) -> usize {
+        self.run.len()
+    }
+
+    /// Whether taking it breaks up a far larger aligned block, the only one of its rank in the run.
+    pub fn is_costly(&self) -> bool {
+        let rank = largest_rank(&self.run);
+        let rests = [self.run.start..self.units.start, self.units.end..self.run.end];
+        1 << rank >= 4 * self.units.len()
+            && rests.iter().all(|rest| rest.is_empty() || largest_rank(rest) < rank)
+    }
+}
+
+/// The rank of the largest aligned block in a run that is not empty.
+fn largest_rank(run: &Range<u32>) -> u32 {
+    let rank = run.len().ilog2();
+    if run.start.next_multiple_of(1 << rank) + (1 << rank) <= run.end { rank } else { rank - 1 }
+}
+
+fn touches(run: &Range<u32>, units: &Range<u32>) -> bool {
+    run.end == units.start || run.start == units.end
 }
 
 /// One of the stacks.
@@ -66,8 +98,7 @@ fn listings(run: &Range<u32>) -> impl Iterator<Item = (Key, u32)> + use<> {
     // A run of 2^(k+1) units has one with exactly k trailing zeros, and so has an aligned block.
     let step = (1 << length.ilog2()) / 2;
     let anchor = if step == 0 { run.start } else { run.start.next_multiple_of(step) | step };
-    let fits = |rank: u32| run.start.next_multiple_of(1 << rank) + (1 << rank) <= run.end;
-    let rank = if fits(length.ilog2()) { length.ilog2() } else { length.ilog2() - 1 };
+    let rank = largest_rank(run);
     let aligned =
         (rank > 0).then(|| (Key::Rank(rank), run.start.next_multiple_of(1 << rank) | 1 << (rank - 1)));
     std::iter::once((Key::Length(length_class(length)), anchor)).chain(aligned)
@@ -167,37 +198,55 @@ impl<P: Platform> Index<P> {
         }
     }
 
-    /// A run that holds `want`, among the first `most` entries of a stack.
-    fn walk(&self, key: Key, want: Want, most: usize) -> Option<Range<u32>> {
-        let stack = self.stack(key);
-        let runs = stack.entries(stack.peek()).take(most).filter_map(|anchor| self.run_of(key, anchor));
-        runs.filter_map(|run| want.best_in(&run)).next()
+    /// A place in about the shortest run that holds `want`. It only reads.
+    ///
+    /// `lent` are units that a trimmer is about to give back. The runs on its two sides count with the
+    /// length that they then have together, or the trim would draw small blocks into a long run.
+    pub(super) fn find(&self, want: Want, lent: Option<Range<u32>>) -> Result<Option<Place>, Stale> {
+        let best = self.find_where(want, |_| true)?;
+        let Some(lent) = lent.filter(|lent| best.as_ref().is_some_and(|best| touches(&best.run, lent)))
+        else {
+            return Ok(best);
+        };
+        let whole = self.buddies.run_start(lent.start)..self.buddies.run_end(lent.end);
+        let is_better = |other: &Place| {
+            other.run.end != self.heap().end
+                && (whole.end == self.heap().end || other.run.len() < whole.len())
+        };
+        Ok(self.find_where(want, |run| !touches(run, &lent))?.filter(is_better).or(best))
     }
 
-    /// A place for `want` in about the shortest run that holds it. It only reads.
-    pub(super) fn find(&self, want: Want) -> Result<Option<Range<u32>>, Stale> {
+    #[inline]
+    fn find_where(&self, want: Want, accept: impl Fn(&Range<u32>) -> bool) -> Result<Option<Place>, Stale> {
         let (lengths, ranks) = self.heads();
         let (heads, key, first): (_, fn(u32) -> Key, _) = match want.aligned && want.units > 1 {
             true => (ranks, Key::Rank, want.units.ilog2()),
             false => (lengths, Key::Length, length_class(want.units)),
         };
-        // The class of this length also has shorter runs, unless the length is its lowest.
-        let mixed = !want.aligned && want.units > 1 && length_class(want.units - 1) == first;
-        for (class, head) in (0..).zip(heads).skip(first as usize) {
+        let place = |run: Range<u32>| want.best_in(run).filter(|place| accept(&place.run));
+        let walk = |key: Key, most: usize| {
+            let stack = self.stack(key);
+            stack
+                .entries(stack.peek())
+                .take(most)
+                .filter_map(|anchor| self.run_of(key, anchor))
+                .find_map(place)
+        };
+        for (class, head) in (first..).zip(heads.get(first as usize..).unwrap_or_default()) {
             // Acquire: as `Stack::peek`, which this spares the empty stacks.
-            if head.load(Acquire) << 40 == 0 {
-                continue;
-            }
-            let found = match self.top_run(key(class))? {
-                Some(_) if mixed && class == first => self.walk(key(class), want, NEAR_FITS),
-                run => run.and_then(|run| want.best_in(&run)),
-            };
-            if found.is_some() {
-                return Ok(found);
+            if Head(head.load(Acquire)).top().is_some()
+                && let Some(run) = self.top_run(key(class))?
+                && let Some(place) = place(run).or_else(|| walk(key(class), NEAR_FITS))
+            {
+                return Ok(Some(place));
             }
         }
-        let last_resort = || mixed.then(|| self.walk(key(first), want, self.heap().len()))?;
-        Ok(want.first_in(&self.last_run()).or_else(last_resort))
+        // The class of this length also has shorter runs, unless the length is its lowest.
+        let mixed = !want.aligned && want.units > 1 && length_class(want.units - 1) == first;
+        let last = want.first_in(self.last_run()).filter(|place| accept(&place.run));
+        Ok(last.or_else(|| {
+            (mixed && (first as usize) < heads.len()).then(|| walk(key(first), self.heap().len()))?
+        }))
     }
 
     /// About the longest run, and the largest aligned block, in units. It only reads.
@@ -207,14 +256,10 @@ impl<P: Platform> Index<P> {
             let entries = stack.entries(stack.peek()).take(NEAR_FITS * NEAR_FITS);
             entries.filter_map(|anchor| self.run_of(key, anchor)).max_by_key(ExactSizeIterator::len)
         });
-        listed.chain([self.last_run()]).filter(|run| !run.is_empty()).fold(
-            (0, 0),
-            |(longest, aligned), run| {
-                let rank = listings(&run)
-                    .find_map(|(key, _)| if let Key::Rank(rank) = key { Some(rank) } else { None });
-                (longest.max(run.len() as u32), aligned.max(1 << rank.unwrap_or(0)))
-            },
-        )
+        let runs = listed.chain([self.last_run()]).filter(|run| !run.is_empty());
+        runs.fold((0, 0), |(longest, aligned), run| {
+            (longest.max(run.len() as u32), aligned.max(1 << largest_rank(&run)))
+        })
     }
 
     /// Brings every stack and link to the current generation, and lists every run.
