@@ -65,7 +65,7 @@ pub enum OpenError {
         /// Why not.
         reason: String,
     },
-    /// The heap is in use, so it was not removed.
+    /// The heap is in use, so it was not removed or grown.
     InUse,
     /// The process-wide heap is open already.
     AlreadyInitialized,
@@ -79,6 +79,14 @@ pub enum OpenError {
         /// The system's error.
         source: io::Error,
     },
+    /// The heap has format 1, and cannot be upgraded while a program of that release has it open.
+    #[non_exhaustive]
+    InUseByOldRelease {
+        /// Whether only a recorded pid says so, which may be out of date.
+        by_pid: bool,
+    },
+    /// Another process has been upgrading or growing the heap for ten seconds.
+    Busy,
 }
 
 impl OpenError {
@@ -108,7 +116,9 @@ impl OpenError {
             Self::NotFound => libc::ENOENT,
             Self::HugePages { .. } => libc::ENOTSUP,
             Self::NotAFile { kind: DIRECTORY } => libc::EISDIR,
-            Self::InUse | Self::AlreadyInitialized => libc::EBUSY,
+            Self::InUse | Self::InUseByOldRelease { .. } | Self::Busy | Self::AlreadyInitialized => {
+                libc::EBUSY
+            }
             Self::Heap(Error::NoSpace) => libc::ENOSPC,
             Self::Heap(error) => error.errno(),
             Self::System { source, .. } => source.raw_os_error().unwrap_or(libc::EIO),
@@ -169,7 +179,7 @@ impl fmt::Display for OpenError {
             Self::NotAHeap => f.write_str("not a heap: the file does not start with the magic number"),
             Self::Version { found } => write!(
                 f,
-                "the heap has format version {found}, and this library reads version {FORMAT_VERSION}"
+                "the heap has format version {found}, and this library reads versions 1 to {FORMAT_VERSION}"
             ),
             Self::Truncated { len, expected } => {
                 write!(f, "the heap is truncated: the file has {len} bytes of {expected}")
@@ -177,6 +187,16 @@ impl fmt::Display for OpenError {
             Self::Damaged(damage) => write!(f, "the heap is damaged: {damage}"),
             Self::HugePages { reason } => write!(f, "cannot use huge pages: {reason}"),
             Self::InUse => f.write_str("the heap is in use by a running process"),
+            Self::InUseByOldRelease { by_pid } => {
+                f.write_str(
+                    "the heap has format version 1 and is in use by a program of the old release: \
+                     stop all such programs and open it again, which upgrades it",
+                )?;
+                f.write_str(if *by_pid { " (if none is left, set SHM_FORCE_UPGRADE=1)" } else { "" })
+            }
+            Self::Busy => f.write_str(
+                "another process is upgrading or growing the heap: let it finish, or end it if it is stopped",
+            ),
             Self::AlreadyInitialized => f.write_str("the process-wide heap is already initialized"),
             Self::Heap(error) => error.fmt(f),
             Self::System { action, source } => write!(f, "cannot {action}: {source}"),

@@ -32,6 +32,7 @@ mod cache;
 mod error;
 pub mod format;
 mod free;
+mod grow;
 mod inspect;
 mod intents;
 mod out_of_memory;
@@ -45,6 +46,7 @@ mod spans;
 mod store;
 mod tree;
 mod trim;
+mod upgrade;
 
 use std::ops::Range;
 use std::sync::atomic as private;

@@ -2,6 +2,7 @@
 
 mod attachment;
 mod blocks;
+mod grow;
 mod join;
 mod latency;
 mod maintenance;
@@ -9,6 +10,7 @@ mod open;
 mod options;
 mod startup;
 mod tables;
+mod upgrade;
 mod warmup;
 
 use std::fmt;

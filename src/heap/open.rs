@@ -8,11 +8,13 @@ use std::time::Duration;
 use rustix::fs::{self, Mode, OFlags};
 use rustix::io::Errno;
 
+use super::upgrade::{upgrade_in_place, upgraded_copy};
 use super::{Creation, Heap, Options};
-use crate::core::{Core, Geometry, Layout, MAX_CAPACITY, Placement};
+use crate::core::{Core, Geometry, Layout, MAX_CAPACITY, Placement, Wait};
 use crate::error::OpenError;
 use crate::segment::{
     Address, Backing, ForkWiped, Found, HeapFile, Mapping, Segment, page_size, sleep, this_thread,
+    wait_at_gate,
 };
 use crate::shape::{MIN_CAPACITY, UNIT_ORDER};
 use crate::sync::Region;
@@ -24,15 +26,26 @@ struct Arrival {
     layout: Layout,
     sealed: bool,
     created: bool,
+    outdated: bool,
 }
 
 impl Options {
     /// Opens the heap in the file at `path`. The file stays until someone removes it. A file that
     /// holds anything else is refused and left as it is.
+    ///
+    /// A heap of format 1 is upgraded in place, on any backing, unless a program of that release has
+    /// it open. A [read-only](Self::read_only) opener leaves it, and sees its blocks as they are now.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Heap, OpenError> {
         self.check_address()?;
         let mode = self.mode.unwrap_or(DEFAULT_MODE);
-        self.attach_file(self.open_path(path.as_ref(), mode)?, Some(mode))
+        loop {
+            let file = self.open_path(path.as_ref(), mode)?;
+            let found = self.pass_gate(&file)?;
+            // Growing a heap puts another file in its place.
+            if self.creation == Creation::CreateNew || !file.is_replaced_at(path.as_ref()) {
+                return self.finish(self.attach_file(file, found, Some(mode))?);
+            }
+        }
     }
 
     /// Opens the heap in an open file or memfd. The descriptor stays the caller's, and the file
@@ -49,14 +62,22 @@ impl Options {
         self.check_address()?;
         let file =
             HeapFile::borrow(fd.as_fd(), !self.read_only).map_err(OpenError::system("use the descriptor"))?;
-        self.attach_file(file, self.mode)
+        let may_be_growing = file.is_gate_closed() && file.links() != Some(0);
+        let found = self.pass_gate(&file)?;
+        if may_be_growing && file.links() == Some(0) {
+            return Err(OpenError::system("use the descriptor of a file that was just replaced or removed")(
+                Errno::STALE,
+            ));
+        }
+        self.finish(self.attach_file(file, found, self.mode)?)
     }
 
     /// Creates a heap with no name. Forked children share it, as does whoever is given its
     /// [descriptor](Heap::fd), and it ends with the last of them.
     pub fn anonymous(&self) -> Result<Heap, OpenError> {
         self.check_address()?;
-        self.attach_file(HeapFile::anonymous().map_err(OpenError::system("create a memfd"))?, self.mode)
+        let file = HeapFile::anonymous().map_err(OpenError::system("create a memfd"))?;
+        self.finish(self.attach_file(file, Found::Blank, self.mode)?)
     }
 
     /// Creates a heap in private memory, of which a forked child gets its own copy. A call that
@@ -66,7 +87,8 @@ impl Options {
         self.may_create()?;
         let layout = Layout::new(self.geometry()?);
         let mapping = self.map(&layout, self.address, None)?;
-        self.attach(Segment::new(mapping, Backing::Private), Arrival { layout, sealed: false, created: true })
+        let arrival = Arrival { layout, sealed: false, created: true, outdated: false };
+        self.finish(self.attach(Segment::new(mapping, Backing::Private), arrival)?)
     }
 
     /// Opens the heap in page-aligned memory that the caller supplies, such as a System V segment.
@@ -104,7 +126,7 @@ impl Options {
         })?;
         // SAFETY: by this function's contract; the heap was found to fit in the memory.
         let mapping = unsafe { Mapping::foreign(start, arrival.layout.len as usize) };
-        self.attach(Segment::new(mapping, Backing::Foreign), arrival)
+        self.finish(self.attach(Segment::new(mapping, Backing::Foreign), arrival)?)
     }
 
     fn check_address(&self) -> Result<(), OpenError> {
@@ -168,15 +190,41 @@ impl Options {
             Found::Heap { .. } if self.creation == Creation::CreateNew && !created => {
                 Err(OpenError::AlreadyExists)
             }
-            Found::Heap { geometry, sealed, address } if sealed || !self.read_only => {
-                Ok((Arrival { layout: Layout::new(geometry), sealed, created }, address))
+            Found::Heap { geometry, sealed, address, outdated } if sealed || !self.read_only => {
+                Ok((Arrival { layout: Layout::new(geometry), sealed, created, outdated }, address))
             }
             _ => Err(OpenError::NotFound),
         }
     }
 
-    fn attach_file(&self, file: HeapFile, mode: Option<u32>) -> Result<Heap, OpenError> {
-        let (arrival, recorded) = self.arrive(file.examine()?, || {
+    /// Waits until nobody is upgrading or growing the heap, and keeps it so until `finish`.
+    fn pass_gate(&self, file: &HeapFile) -> Result<Found, OpenError> {
+        wait_at_gate(|| {
+            let found = file.examine()?;
+            let passed = self.read_only
+                || match found {
+                    Found::Heap { outdated: true, .. } => file.close_gate(),
+                    _ => file.share_gate(),
+                };
+            Ok(passed.then_some(found))
+        })
+    }
+
+    fn finish(&self, heap: Heap) -> Result<Heap, OpenError> {
+        if let Some(file) = heap.segment().file() {
+            file.leave_gate();
+        }
+        heap.apply_latency_options(self)?;
+        Ok(heap)
+    }
+
+    pub(super) fn attach_file(
+        &self,
+        file: HeapFile,
+        found: Found,
+        mode: Option<u32>,
+    ) -> Result<Heap, OpenError> {
+        let (arrival, recorded) = self.arrive(found, || {
             let geometry = self.geometry()?;
             if let Some(mode) = mode {
                 // An empty file that another user prepared keeps the mode that they gave it.
@@ -225,29 +273,40 @@ impl Options {
 
     fn attach(
         &self,
-        segment: Segment,
-        Arrival { layout, sealed, created }: Arrival,
+        mut segment: Segment,
+        Arrival { layout, sealed, created, outdated }: Arrival,
     ) -> Result<Heap, OpenError> {
         this_thread::prepare();
+        if outdated && self.read_only {
+            segment.metadata_copy = upgraded_copy(&segment, &layout)?;
+        }
         let start = segment.mapping.start();
+        let metadata = segment.metadata_copy.as_ref().map_or(start, Mapping::start);
         let heap = Heap {
             // SAFETY: the data starts inside the mapping.
             base: unsafe { start.add(layout.data as usize) },
             attachment: ForkWiped::new()
                 .map_err(|source| OpenError::System { action: "map the thread table", source })?,
-            // SAFETY: the metadata is the page-aligned start of the mapping, which the core keeps.
+            // SAFETY: the metadata is the page-aligned start of a mapping, which the core keeps.
             // Other processes reach it through the same core.
-            core: unsafe { Core::new(Region::new(start, layout.data), layout, self.fit, segment) },
+            core: unsafe { Core::new(Region::new(metadata, layout.data), layout, self.fit, segment) },
             writable: !self.read_only,
             created,
         };
+        let upgrading = outdated && heap.writable;
+        if upgrading {
+            upgrade_in_place(&heap.core)?;
+        }
         heap.core.inspect().check_header().map_err(OpenError::Damaged)?;
         if heap.writable {
             heap.finish_opening(sealed)?;
         } else {
             heap.fill_holes()?;
         }
-        heap.apply_latency_options(self)?;
+        if upgrading {
+            // The audit lists the free memory.
+            heap.core.reaper().recover(heap.process()?, Wait::Never);
+        }
         Ok(heap)
     }
 }

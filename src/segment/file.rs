@@ -5,7 +5,7 @@ use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Mode, OFlags, StatxFlags};
 use rustix::io::{Errno, Result, fcntl_dupfd_cloexec};
@@ -25,6 +25,8 @@ pub struct HeapFile {
     /// The byte that this open file description has locked, or 0. See `liveness`. Relaxed: it is
     /// set while opening.
     pub(super) shared_lock: AtomicU64,
+    /// Whether it may hold a lock of the gate. Relaxed: as above.
+    pub(super) at_gate: AtomicBool,
 }
 
 /// The concatenation of `parts` in a buffer of zeros, without formatting or allocating.
@@ -56,6 +58,7 @@ impl HeapFile {
             device: stat.st_dev,
             inode: stat.st_ino,
             shared_lock: AtomicU64::new(0),
+            at_gate: AtomicBool::new(false),
         })
     }
 
@@ -112,6 +115,21 @@ impl HeapFile {
     pub fn is_behind(&self, fd: BorrowedFd<'_>) -> bool {
         super::keeping_errno(|| fs::fstat(fd))
             .is_ok_and(|stat| stat.st_dev == self.device && stat.st_ino == self.inode)
+    }
+
+    pub fn is_at(&self, path: &Path) -> bool {
+        fs::stat(path).is_ok_and(|stat| (stat.st_dev, stat.st_ino) == (self.device, self.inode))
+    }
+
+    /// Whether the file has no name left, and `path` does not lead to it.
+    pub fn is_replaced_at(&self, path: &Path) -> bool {
+        self.links() == Some(0) && !self.is_at(path)
+    }
+
+    /// How many names the file has.
+    #[allow(clippy::useless_conversion, reason = "the type of the field depends on the processor")]
+    pub fn links(&self) -> Option<u64> {
+        fs::fstat(&*self.fd).ok().map(|stat| stat.st_nlink.into())
     }
 
     pub fn inode(&self) -> u64 {
@@ -186,6 +204,7 @@ impl HeapFile {
 impl Drop for HeapFile {
     fn drop(&mut self) {
         if self.fd().is_some() {
+            self.leave_gate();
             // SAFETY: the field is not used again.
             unsafe { ManuallyDrop::drop(&mut self.fd) }
         }

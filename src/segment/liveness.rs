@@ -29,11 +29,11 @@ use crate::core::Identity;
 /// The low bit of a token in a process record says that it is shared. The rest is the byte.
 const SHARED: u64 = 1;
 
-fn own_namespace() -> u64 {
+pub fn own_namespace() -> u64 {
     keeping_errno(|| rustix::fs::stat(c"/proc/self/ns/pid")).map_or(0, |stat| stat.st_ino)
 }
 
-fn own_pid() -> u32 {
+pub fn own_pid() -> u32 {
     getpid().as_raw_pid() as u32
 }
 

@@ -1,8 +1,10 @@
-//! The byte-range locks on a heap's file. Nobody ever waits for one: they are only looked at.
+//! The byte-range locks on a heap's file. Nobody waits for one but at the gate: they are only looked at.
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+
+use rustix::io::Errno;
 
 use super::file::HeapFile;
 use super::keeping_errno;
@@ -11,26 +13,40 @@ use super::keeping_errno;
 const PIN_BYTE: u64 = 0;
 /// From here on, above all tokens, each byte is locked by a [`Reading`].
 const READER_BYTES: u64 = 1 << 48;
+/// This byte and the next, above those of the readers, are the gate's.
+pub const GATE_BYTE: u64 = 1 << 49;
 
 /// `len` 0 means to the end.
-fn fcntl_lock(fd: BorrowedFd<'_>, command: i32, kind: i32, byte: u64, len: u64) -> Option<libc::flock> {
+pub fn fcntl_lock(
+    fd: BorrowedFd<'_>,
+    command: i32,
+    kind: i32,
+    byte: u64,
+    len: u64,
+) -> Result<libc::flock, Errno> {
     // SAFETY: all zeros is a valid `flock`.
     let mut lock: libc::flock = unsafe { std::mem::zeroed() };
     lock.l_type = kind as libc::c_short;
     lock.l_whence = libc::SEEK_SET as libc::c_short;
     (lock.l_start, lock.l_len) = (byte as libc::off_t, len as libc::off_t);
     // SAFETY: the locking commands take a pointer to one `flock`.
-    keeping_errno(|| unsafe { libc::fcntl(fd.as_raw_fd(), command, &raw mut lock) } == 0).then_some(lock)
+    keeping_errno(|| match unsafe { libc::fcntl(fd.as_raw_fd(), command, &raw mut lock) } {
+        0 => Ok(lock),
+        _ => Err(Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO)),
+    })
 }
 
 pub fn lock(fd: BorrowedFd<'_>, byte: u64) -> bool {
-    fcntl_lock(fd, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1).is_some()
+    fcntl_lock(fd, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1).is_ok()
 }
 
 /// `None` if the kernel would not say. The classic query sees the locks of every description, the
 /// asking one included.
 pub fn is_locked(file: &HeapFile, byte: u64, len: u64) -> Option<bool> {
-    Some(i32::from(fcntl_lock(file.fd()?, libc::F_GETLK, libc::F_WRLCK, byte, len)?.l_type) != libc::F_UNLCK)
+    Some(
+        i32::from(fcntl_lock(file.fd()?, libc::F_GETLK, libc::F_WRLCK, byte, len).ok()?.l_type)
+            != libc::F_UNLCK,
+    )
 }
 
 pub fn is_pinned(file: &HeapFile) -> bool {
@@ -54,7 +70,7 @@ impl<'a> Reading<'a> {
     }
 
     fn set(&self, kind: i32) {
-        self.file.fd().and_then(|fd| fcntl_lock(fd, libc::F_SETLK, kind, self.byte, 1));
+        self.file.fd().and_then(|fd| fcntl_lock(fd, libc::F_SETLK, kind, self.byte, 1).ok());
     }
 }
 
@@ -66,7 +82,9 @@ impl Drop for Reading<'_> {
 
 /// The query of a description sees the classic locks of every process, the asking one included.
 pub fn has_readers(file: &HeapFile) -> bool {
-    let found = file.fd().and_then(|fd| fcntl_lock(fd, libc::F_OFD_GETLK, libc::F_WRLCK, READER_BYTES, 0));
+    let found = file
+        .fd()
+        .and_then(|fd| fcntl_lock(fd, libc::F_OFD_GETLK, libc::F_WRLCK, READER_BYTES, 1 << u32::BITS).ok());
     found.is_none_or(|lock| i32::from(lock.l_type) != libc::F_UNLCK)
 }
 

@@ -139,6 +139,15 @@ impl Mapping {
         Ok(mapping)
     }
 
+    /// Private pages of zeros, which take memory only as they are written.
+    pub fn scratch(len: u64) -> Result<Self> {
+        let (access, flags) = (ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE | MapFlags::NORESERVE);
+        // SAFETY: without MAP_FIXED this replaces nothing.
+        let start = unsafe { mm::mmap_anonymous(pointer(0), len as usize, access, flags) }?;
+        let start = NonNull::new(start.cast()).ok_or(Errno::INVAL)?;
+        Ok(Self { start, len: len as usize, owned: true, page: page_size() as u64 })
+    }
+
     /// # Safety
     /// The range stays readable and writable for as long as the mapping is used.
     pub unsafe fn foreign(start: NonNull<u8>, len: usize) -> Self {

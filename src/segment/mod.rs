@@ -8,19 +8,21 @@ mod fence;
 mod file;
 mod fork_wiped;
 pub mod futex;
+mod gate;
 pub mod huge;
 mod liveness;
 mod locks;
 mod mapping;
 mod message;
+mod replacement;
 mod signature;
 pub mod this_thread;
 mod thread_slots;
 
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
@@ -31,9 +33,11 @@ pub use errno::{keeping_errno, set_errno};
 pub use fence::register_if_free as register_for_fences;
 pub use file::HeapFile;
 pub use fork_wiped::{ForkWiped, Zeroable};
+pub use gate::{MemoryGate, may_be_alive, wait_at_gate};
 pub use liveness::LivenessLock;
 pub use mapping::{Address, Mapping, page_size};
 pub use message::Message;
+pub use replacement::Replacement;
 pub use signature::Found;
 pub use thread_slots::SlotValues;
 
@@ -51,13 +55,15 @@ pub enum Backing {
 pub struct Segment {
     pub mapping: Mapping,
     pub backing: Backing,
+    /// For a reader of an earlier format, the upgraded copy of the metadata that its core uses.
+    pub metadata_copy: Option<Mapping>,
     /// Whether the whole heap is reserved and may not be released. Relaxed: set while opening.
     pinned: AtomicBool,
 }
 
 impl Segment {
     pub fn new(mapping: Mapping, backing: Backing) -> Self {
-        Self { mapping, backing, pinned: AtomicBool::new(false) }
+        Self { mapping, backing, metadata_copy: None, pinned: AtomicBool::new(false) }
     }
 
     pub fn file(&self) -> Option<&HeapFile> {
@@ -70,6 +76,34 @@ impl Segment {
     /// The file's descriptor, unless the program has closed it behind our back.
     pub fn fd(&self) -> Option<BorrowedFd<'_>> {
         self.file()?.fd()
+    }
+
+    /// Copies `range` to the same place in `copy`. It leaves the holes of a file as they are.
+    ///
+    /// # Safety
+    /// The range consists of aligned words and lies in both mappings, and nothing else uses it in `copy`.
+    pub unsafe fn read_into(&self, copy: &Mapping, range: Range<u64>) -> Result<(), Error> {
+        let (mut at, end) = (range.start as usize, range.end as usize);
+        while at < end {
+            // SAFETY: by this function's contract.
+            let (from, to) = unsafe { (self.mapping.start().add(at), copy.start().add(at)) };
+            at += match self.file() {
+                Some(file) => {
+                    // SAFETY: as above.
+                    let rest = unsafe { std::slice::from_raw_parts_mut(to.as_ptr(), end - at) };
+                    let read = rustix::io::retry_on_intr(|| {
+                        rustix::io::pread(file.fresh_fd(), &mut *rest, at as u64)
+                    });
+                    read.ok().filter(|&read| read > 0).ok_or(Error::Backing)?
+                }
+                None => {
+                    // SAFETY: as above. Relaxed: the caller finds out whether anyone wrote meanwhile.
+                    unsafe { to.cast().write(from.cast::<AtomicU64>().as_ref().load(Relaxed)) };
+                    8
+                }
+            };
+        }
+        Ok(())
     }
 
     /// Promises that everything is reserved and that nobody will release any of it.

@@ -18,7 +18,7 @@ use rustix::io::{pread, pwrite, retry_on_intr};
 use zerocopy::IntoBytes;
 
 use super::HeapFile;
-use crate::core::header::{FORMAT_VERSION, seal_of};
+use crate::core::header::{FIRST_VERSION, FORMAT_VERSION, UPGRADING, seal_of};
 use crate::core::{Geometry, Layout, header};
 use crate::error::OpenError;
 
@@ -48,12 +48,22 @@ pub enum Found {
         sealed: bool,
         /// Where the creator mapped it, or 0.
         address: usize,
+        /// Whether it has format 1, or is half upgraded.
+        outdated: bool,
     },
+}
+
+/// Puts the current version in place of one that can be upgraded, and says whether it did. The rest
+/// of the prefix means the same in all of them.
+fn update_version(prefix: &mut [u8]) -> bool {
+    let version = prefix.get_mut(MAGIC.len()..).and_then(|rest| rest.first_chunk_mut());
+    let outdated = version.filter(|bytes| matches!(u32::from_ne_bytes(**bytes), FIRST_VERSION | UPGRADING));
+    outdated.map(|bytes| *bytes = FORMAT_VERSION.to_ne_bytes()).is_some()
 }
 
 impl Found {
     /// Judges by the first bytes of something `len` bytes long. `len` was read after them.
-    fn parse(prefix: &[u8], len: u64) -> Result<Self, OpenError> {
+    fn parse(prefix: &[u8], outdated: bool, len: u64) -> Result<Self, OpenError> {
         if prefix.is_empty() {
             return Ok(Self::Blank);
         }
@@ -91,7 +101,7 @@ impl Found {
         if len < expected && (seal != 0 || len != header::BYTES) {
             return Err(OpenError::Truncated { len, expected });
         }
-        Ok(Self::Heap { geometry, sealed: seal != 0, address: address as usize })
+        Ok(Self::Heap { geometry, sealed: seal != 0, address: address as usize, outdated })
     }
 
     /// Judges memory by its header. Memory whose first word is not the magic number is no heap.
@@ -101,9 +111,10 @@ impl Found {
         for (bytes, word) in prefix.chunks_exact_mut(8).zip(words).rev() {
             bytes.copy_from_slice(&word.load(Acquire).to_ne_bytes());
         }
+        let outdated = update_version(&mut prefix);
         let begun = prefix[SIGNATURE.len()..].iter().any(|&byte| byte != 0);
         let blank = !begun && prefix.iter().zip(SIGNATURE).all(|(&byte, signed)| byte == 0 || byte == signed);
-        if blank { Ok(Self::Blank) } else { Self::parse(&prefix, len) }
+        if blank { Ok(Self::Blank) } else { Self::parse(&prefix, outdated, len) }
     }
 
     /// Steps 1 and 3 in blank memory. Returns whether `geometry` won.
@@ -137,10 +148,11 @@ impl HeapFile {
         };
         // A read can overlap a creator's step, so it counts once a second read agrees.
         loop {
-            let (prefix, len) = read()?;
+            let (mut prefix, len) = read()?;
             let size = stat()?.st_size as u64;
             if read()? == (prefix, len) {
-                return Found::parse(&prefix[..len], size);
+                let outdated = update_version(&mut prefix[..len]);
+                return Found::parse(&prefix[..len], outdated, size);
             }
             if !prefix.starts_with(&MAGIC) && len > 0 {
                 return Err(OpenError::NotAHeap);

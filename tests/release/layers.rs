@@ -21,12 +21,13 @@ const LAYERS: [(&str, &[&str]); 2] = [
         &[
             "error format platform",
             "store",
+            "intents sizes",
             "tree",
             "spans processes",
             "cache",
             "recovery",
             "inspect",
-            "allocate free out_of_memory request trim",
+            "allocate free grow out_of_memory request resize trim upgrade",
         ],
     ),
 ];

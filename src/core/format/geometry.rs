@@ -19,6 +19,8 @@ pub enum Placement {
     Sparse,
     /// They start at unit 1, for memory that the caller supplies and that is not known to be zero.
     Packed,
+    /// They start at unit 1 of a file that has grown, and whose blocks would lie outside `Sparse`.
+    Grown,
 }
 
 /// How a request's size is rounded up. Each opener chooses for itself: processes with either fit
@@ -62,18 +64,36 @@ impl Geometry {
         let count = (self.capacity >> UNIT_ORDER) as u32;
         let end = match self.placement {
             Placement::Sparse => (self.capacity.next_power_of_two() >> UNIT_ORDER) as u32,
-            Placement::Packed => count,
+            Placement::Packed | Placement::Grown => count,
         };
         (end - count).max(1)..end
+    }
+
+    /// Whether the creator limited the size of a block. Format 1 shows that only by an order below the widest.
+    fn is_capped(&self) -> bool {
+        self.capped || self.max_order < UNIT_ORDER + self.units().end.ilog2() - 1
+    }
+
+    /// The geometry with a larger `capacity` that has all the units of this one, and its limits.
+    pub fn grown(&self, capacity: u64) -> Option<Self> {
+        let placements = match self.placement {
+            Placement::Packed => [Placement::Packed; 2],
+            _ => [Placement::Sparse, Placement::Grown],
+        };
+        let mut widest = placements.into_iter().filter_map(|placement| Self::new(capacity, placement));
+        let new = widest
+            .find(|new| new.units().start <= self.units().start && self.units().end <= new.units().end)?;
+        let max_order = if self.is_capped() { self.max_order } else { new.max_order };
+        Some(Self { min_order: self.min_order, max_order, capped: self.is_capped(), ..new })
     }
 
     /// The largest request that the heap accepts.
     pub fn max_alloc(&self, fit: Fit) -> u64 {
         let units = self.units();
-        // A heap of format 1 shows a cap only by an order below the widest.
-        let capped = self.capped || self.max_order < UNIT_ORDER + units.end.ilog2() - 1;
         match fit {
-            Fit::Tight if !capped => ((units.len() as u64) << UNIT_ORDER) >> self.min_order << self.min_order,
+            Fit::Tight if !self.is_capped() => {
+                ((units.len() as u64) << UNIT_ORDER) >> self.min_order << self.min_order
+            }
             _ => 1 << self.max_order,
         }
     }
@@ -82,7 +102,7 @@ impl Geometry {
         self.capacity
             | u64::from(self.min_order) << 48
             | u64::from(self.max_order) << 54
-            | u64::from(self.placement == Placement::Packed) << 60
+            | (self.placement as u64) << 60
             | u64::from(self.capped) << 63
     }
 
@@ -91,6 +111,7 @@ impl Geometry {
         let placement = match (word >> 60) & 7 {
             0 => Placement::Sparse,
             1 => Placement::Packed,
+            2 => Placement::Grown,
             _ => return None,
         };
         let widest = Self::new(word & ((1 << 48) - 1), placement)?;

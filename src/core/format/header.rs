@@ -10,6 +10,12 @@ use crate::sync::{AtomicU32, AtomicU64};
 /// The version of the file format that this library reads and writes.
 pub const FORMAT_VERSION: u32 = 2;
 
+/// The version that an opener upgrades.
+pub const FIRST_VERSION: u32 = 1;
+
+/// The version of a heap on its way from 1 to 2, which a library of version 1 refuses.
+pub const UPGRADING: u32 = 1002;
+
 /// The size of the header. Its last byte stays zero.
 pub const BYTES: u64 = 4096;
 
@@ -34,7 +40,9 @@ pub struct Header {
     pub address: AtomicU64,
     /// A hash of the identity of the file whose backing the tables describe.
     pub file_id: AtomicU64,
-    _after_file_id: Unused<16>,
+    /// In supplied memory, the process that is upgrading the heap, or 0.
+    pub upgrader: AtomicU64,
+    _after_upgrader: Unused<8>,
 
     /// Bytes of the data, from its first unit on, whose descriptors and nodes are backed.
     pub frontier: AtomicU64,

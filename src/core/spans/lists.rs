@@ -55,7 +55,7 @@ impl Lists {
         group * LINK_GROUP..self.end.min((group + 1) * LINK_GROUP)
     }
 
-    fn bytes_of<P: Platform>(&self, store: &Store<P>, step: u32, group: u32) -> Range<u64> {
+    pub fn bytes_of<P: Platform>(&self, store: &Store<P>, step: u32, group: u32) -> Range<u64> {
         let at = |unit: u32| store.layout().span_links.row(0) + 4 * self.link_index(step, unit);
         at(self.units_of(group).start)..at(self.units_of(group).end)
     }

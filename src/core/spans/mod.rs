@@ -7,6 +7,7 @@
 
 mod header;
 mod hold;
+mod import;
 mod large;
 mod lists;
 mod lookup;

@@ -100,7 +100,7 @@ impl<P: Platform> Tree<P> {
         let layout = self.store().layout();
         self.store().reserve(layout.span_stacks.bytes())?;
         self.backing().advance_frontier(match layout.geometry.placement {
-            Placement::Sparse => layout.units.start + 1,
+            Placement::Sparse | Placement::Grown => layout.units.start + 1,
             Placement::Packed => layout.units.end,
         })?;
         self.buddies().initialize();
