@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::platform::Mock;
 use super::sync::Ordering::Relaxed;
 use super::world::World;
-use crate::core::{Caller, Core, Error, Identity, Process, Recovery, Request, ThreadCache, Wait};
+use crate::core::{Caller, Core, Error, Fit, Identity, Process, Recovery, Request, ThreadCache, Wait};
 
 pub struct Client {
     pub core: Rc<Core<Mock>>,
@@ -21,8 +21,13 @@ pub struct Client {
 impl Client {
     /// A process that has mapped the heap and no more.
     pub fn new(world: &Rc<World>) -> Self {
+        Self::with_fit(world, Fit::Pow2)
+    }
+
+    pub fn with_fit(world: &Rc<World>, fit: Fit) -> Self {
         // SAFETY: the region spans the whole file, and the platform keeps it alive.
-        let core = unsafe { Core::new(world.memory.region(), world.layout.clone(), Mock(world.clone())) };
+        let core =
+            unsafe { Core::new(world.memory.region(), world.layout.clone(), fit, Mock(world.clone())) };
         Self {
             token: core.processes().fresh_token(),
             core: Rc::new(core),
@@ -34,7 +39,11 @@ impl Client {
     }
 
     pub fn join(world: &Rc<World>) -> Self {
-        let client = Self::new(world);
+        Self::join_with(world, Fit::Pow2)
+    }
+
+    pub fn join_with(world: &Rc<World>, fit: Fit) -> Self {
+        let client = Self::with_fit(world, fit);
         client.attach().unwrap();
         client
     }
@@ -96,7 +105,7 @@ impl Client {
     /// As `Heap` does it: the fast path first, if that can serve.
     pub fn request(&self, request: Request) -> Result<u64, Error> {
         let owner = request.owned.then_some(self.token);
-        let cache = self.cache.get().filter(|_| !request.zeroed);
+        let cache = self.cache.get().filter(|_| !request.zeroed && request.align == 1);
         let offset = self.carrying(owner, || {
             let cached = cache.and_then(|cache| match request.owned {
                 true => self.core.allocate_owned_cached(self.caller().process, cache, request.size),
@@ -104,6 +113,8 @@ impl Client {
             });
             cached.map_or_else(|| self.core.allocate(self.caller(), request), Ok)
         })?;
+        let natural = if self.core.fit() == Fit::Pow2 { request.size.next_power_of_two() } else { 1 };
+        assert!(offset.is_multiple_of(natural.max(request.align)), "{offset} is not aligned");
         if request.zeroed {
             self.world.require_filled(offset, request.size, 0);
         }
@@ -128,15 +139,14 @@ impl Client {
         self.request(Request { zeroed: true, ..Request::plain(size) }).unwrap()
     }
 
-    /// Allocates on a quiet heap, and fails if the stacks did not lead to the block. The search of
-    /// the state would hide a merge or an offer that went missing.
+    /// Allocates, and fails if the first quick search did not find the block. The steps that a
+    /// request takes in a shortage would hide a merge or an offer that went missing.
     #[track_caller]
     pub fn allocate_listed(&self, size: u64) -> u64 {
-        let epoch = &self.core.header().epoch;
-        let unwatched = epoch.load(Relaxed).next_multiple_of(2);
-        epoch.store(unwatched, Relaxed);
+        let shortages = || self.core.header().shortages.load(Relaxed);
+        let before = shortages();
         let offset = self.allocate(size);
-        assert_eq!(epoch.load(Relaxed), unwatched, "no stack led to a free block of {size} bytes");
+        assert_eq!(shortages(), before, "no stack led to a free block of {size} bytes");
         offset
     }
 
@@ -179,11 +189,16 @@ impl Client {
     }
 
     pub fn trim(&self) {
-        self.core.trim_all(self.caller(), |_, _| {});
+        self.core.trim(self.caller(), |_, _| {});
+    }
+
+    /// A purge that is due, whatever the clock says.
+    pub fn purge(&self) {
+        self.core.purge(self.process(), 0);
     }
 
     pub fn recover(&self) -> Recovery {
-        self.core.reaper().recover(self.caller(), Wait::Briefly)
+        self.core.reaper().recover(self.process(), Wait::Briefly)
     }
 
     #[track_caller]

@@ -103,6 +103,14 @@ impl Platform for Mock {
         true
     }
 
+    fn is_prefaulted(&self) -> bool {
+        false
+    }
+
+    fn now(&self) -> u64 {
+        self.0.clock.get()
+    }
+
     fn release(&self, range: Range<u64>) -> bool {
         trap::before_write();
         let is_data = range.start >= self.0.layout.data;

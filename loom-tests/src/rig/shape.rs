@@ -1,43 +1,75 @@
 //! The constants of `src/shape.rs`, so small that a few operations reach every edge.
+//!
+//! | Size | Under a tight fit | Under the default fit |
+//! |---|---|---|
+//! | 16, 32 | a span of one unit, with four or two blocks | the same |
+//! | 48, 96 | a span of three units, with four or two blocks | 64, 128 |
+//! | 64, 128, 192, 256 | a run of one to four units that starts anywhere | an aligned block |
+//! | more | a long run | an aligned block |
 
-/// A unit is 64 bytes: a span of four blocks of 16, or two of 32.
+use crate::core::format::{CacheRow, Row};
+
+/// A unit is 64 bytes, and has two pages.
 pub const UNIT_ORDER: u32 = 6;
 pub const PAGE_ORDER: u32 = 5;
-/// Each of the two small orders has tables of its own.
+/// Only blocks of 16 bytes have their marks in the fine table.
 pub const COARSE_ORDER: u32 = 5;
 /// Four slots per node: 16 units make two levels, 32 make three.
 pub const FAN_ORDER: u32 = 2;
-/// A span of the smallest blocks has two bitmap words.
-pub const WORD_ORDER: u32 = 1;
+/// The largest heap has 64 units.
+pub const MAX_ORDER: u32 = 12;
+pub const STEP_ORDER: u32 = 1;
 pub const SHARDS: u32 = 2;
 pub const FRONTIER_STEP: u32 = 4;
+pub const SPAN_STEP_PAGES: u32 = 1;
+pub const LINK_GROUP: u32 = 8;
+pub const LINK_BYTES: u64 = 24;
+pub const LINK_RECORD_BYTES: u64 = 16;
 pub const PIECE_ORDER: u32 = 2;
 pub const TABLE_ALIGN: u64 = 64;
 pub const ROOTS_BYTES: u64 = 64;
 pub const MIN_CAPACITY: u64 = 2 << UNIT_ORDER;
+pub const INTENTS: u32 = 12;
+pub const MAX_CACHES: u32 = 4;
+
+/// The first cache has twelve slots, and the other three have six.
+pub const WIDE_CACHE_BYTES: u64 = CacheRow::BYTES + 12 * 8;
+pub const NARROW_CACHE_BYTES: u64 = CacheRow::BYTES + 6 * 8;
 
 pub fn process_count(_units: u32) -> u32 {
     4
 }
 
-pub fn cache_count(_units: u32) -> u32 {
-    3
+pub fn cache_table_bytes(_units: u32) -> u64 {
+    4 * WIDE_CACHE_BYTES
 }
 
-pub const fn bin_slots(order: u32) -> u32 {
-    match order {
-        4 => 4,
-        5..=7 => 2,
-        _ => 0,
-    }
+pub fn step_order(_units: u32) -> u32 {
+    STEP_ORDER
+}
+
+pub fn longest_span(units: u32) -> u32 {
+    units.min(3)
 }
 
 pub fn own_spans(_units: u32) -> u32 {
     1
 }
 
-pub fn bin_bytes(capacity: u64) -> u64 {
-    capacity
+/// Each cache has two units for certain, and all compete for eight more.
+pub fn cache_budget(_capacity: u64) -> u64 {
+    16 << UNIT_ORDER
 }
 
+/// A bin has a quarter of this: eight blocks of 16 bytes, or one of two units.
+pub fn cache_limit(_capacity: u64) -> u64 {
+    8 << UNIT_ORDER
+}
+
+/// A bin starts with one slot, and doubles each time that it runs full or empty.
+pub const FIRST_SLOTS: u32 = 1;
+pub const BATCH_BLOCKS: u32 = 4;
 pub const BYPASS_CALLS: u32 = 1;
+pub const SCAVENGE_BYTES: u64 = 16 << UNIT_ORDER;
+/// The clock stands still unless a test moves it, so no cache is scavenged by chance.
+pub const IDLE_MS: u64 = 1;

@@ -50,8 +50,9 @@ impl Op {
 /// Applies `op` to the `size` bytes at `address`, and returns what it saw there.
 #[track_caller]
 fn access(address: usize, size: u64, op: Op, order: Ordering) -> u64 {
-    if !matches!(op, Op::Load) {
-        trap::before_write();
+    match op {
+        Op::Load => trap::before_read(),
+        _ => trap::before_write(),
     }
     let at = Memory::with_current(|memory| memory.position(address));
     let modelled = machine::access(at, size, op, order);

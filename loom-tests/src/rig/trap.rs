@@ -1,35 +1,59 @@
-//! Interrupting an operation just before one of its shared writes.
+//! Interrupting an operation just before one of its steps on shared memory.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-type Action = Box<dyn FnOnce()>;
-
-thread_local! {
-    /// The writes to let pass, and what to do before the next.
-    static ARMED: RefCell<Option<(u32, Action)>> = const { RefCell::new(None) };
+/// The steps that a trap counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Steps {
+    /// All that another process could see, system calls included. Between two of them, one place
+    /// for a kill is as good as another.
+    Writes,
+    /// Those and the reads, since what a stopped caller has read may be out of date when it goes on.
+    All,
 }
 
-/// Comes before every write that another process could see, system calls included.
+thread_local! {
+    /// The steps to count, and how many of them to let pass.
+    static ARMED: Cell<Option<(Steps, u32)>> = const { Cell::new(None) };
+    static ACTION: RefCell<Option<Box<dyn FnOnce()>>> = const { RefCell::new(None) };
+}
+
 pub fn before_write() {
-    let due = ARMED.with_borrow_mut(|armed| {
-        let (left, _) = armed.as_mut()?;
-        match left.checked_sub(1) {
-            Some(rest) => *left = rest,
-            None => return armed.take(),
+    before(|_| true);
+}
+
+pub fn before_read() {
+    before(|steps| steps == Steps::All);
+}
+
+fn before(counts: impl Fn(Steps) -> bool) {
+    if let Some((steps, left)) = ARMED.get().filter(|&(steps, _)| counts(steps)) {
+        ARMED.set(left.checked_sub(1).map(|rest| (steps, rest)));
+        if left == 0 {
+            ACTION.take().expect("an armed trap has an action")();
         }
-        None
-    });
-    if let Some((_, action)) = due {
-        action();
     }
 }
 
-/// Runs `work`, and `action` in the middle of it after `writes` writes. False if `work` ended first.
-pub fn interrupt(writes: u32, action: impl FnOnce() + 'static, work: impl FnOnce()) -> bool {
-    ARMED.set(Some((writes, Box::new(action))));
+/// Runs `work`, and `action` in the middle of it after `count` steps. False if `work` ended first.
+/// The action may set a trap of its own.
+pub fn interrupt_after(
+    steps: Steps,
+    count: u32,
+    action: impl FnOnce() + 'static,
+    work: impl FnOnce(),
+) -> bool {
+    ARMED.set(Some((steps, count)));
+    ACTION.set(Some(Box::new(action)));
     work();
+    ACTION.take();
     ARMED.take().is_none()
+}
+
+/// As `interrupt_after`, counting writes.
+pub fn interrupt(writes: u32, action: impl FnOnce() + 'static, work: impl FnOnce()) -> bool {
+    interrupt_after(Steps::Writes, writes, action, work)
 }
 
 /// Ends `work` after `writes` writes. False if it ended first. The core has no destructors, so

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use super::client::Client;
 use super::memory::Memory;
 use super::shape::UNIT_ORDER;
-use crate::core::{Error, Geometry, Layout, Placement, header};
+use crate::core::{Error, Fit, Geometry, Layout, Placement, header};
 use crate::machine;
 
 pub const UNIT: u64 = 1 << UNIT_ORDER;
@@ -29,6 +29,8 @@ pub struct World {
     pub room: Cell<Option<u64>>,
     /// Whether reserving counts as a system call, after which the core looks for the dead.
     pub reports_growth: Cell<bool>,
+    /// Milliseconds. Only a test moves it.
+    pub clock: Cell<u64>,
     /// Tokens.
     pub dead: RefCell<Vec<u64>>,
     /// Whether only its pid tells that a process is dead, as in supplied memory.
@@ -48,6 +50,7 @@ impl World {
             layout,
             room: Cell::default(),
             reports_growth: Cell::default(),
+            clock: Cell::default(),
             dead: RefCell::default(),
             judges_by_pid: Cell::default(),
             strays: Cell::default(),
@@ -58,8 +61,12 @@ impl World {
 
     /// An empty heap, and two processes without caches.
     pub fn with_two(units: u64) -> (Rc<Self>, Client, Client) {
+        Self::with_two_of(units, Fit::Pow2)
+    }
+
+    pub fn with_two_of(units: u64, fit: Fit) -> (Rc<Self>, Client, Client) {
         let world = Self::blank(units, Placement::Sparse);
-        let (one, other) = (Client::join(&world), Client::join(&world));
+        let (one, other) = (Client::join_with(&world, fit), Client::join_with(&world, fit));
         one.format();
         (world, one, other)
     }
@@ -83,10 +90,10 @@ impl World {
     /// Records and stamps a block that the heap has handed out.
     pub fn hold(&self, offset: u64, size: u64, owner: Option<u64>) {
         let mut ledger = self.ledger.borrow_mut();
-        let end = offset + size.next_power_of_two();
-        assert!(offset >= self.layout.first && offset.is_multiple_of(end - offset), "{offset} is misplaced");
+        let end = offset + size;
+        assert!(offset >= self.layout.first && offset.is_multiple_of(16), "{offset} is misplaced");
         if let Some((&other, held)) = ledger.range(..end).next_back() {
-            assert!(other + held.size.next_power_of_two() <= offset, "{offset} is handed out twice");
+            assert!(other + held.size <= offset, "{offset} is handed out twice");
         }
         let stamp = self.stamps.get() % u8::MAX + 1;
         self.stamps.set(stamp);
