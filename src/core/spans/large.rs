@@ -77,6 +77,8 @@ impl<P: Platform> Spans<P> {
 
     fn move_end(&self, me: Process, old: Span, new: Span) -> Result<bool, Error> {
         let (start, from, to) = (old.start, old.units().end, new.units().end);
+        // An earlier resize may have left pages on record that are no longer the block's.
+        self.backing().limit_reserved(start, old.header.units() * UNIT_PAGES);
         let claim = if to > from {
             let Some(claim) = self.tree.claim_at(me, from..to, Purpose::UNITS)? else { return Ok(false) };
             Some(claim)
@@ -97,8 +99,6 @@ impl<P: Platform> Spans<P> {
             }
             // Nobody gives back the caller's block, so a count in the header means nothing.
             self.set_header(start, new.header.with_holder(Some(me)));
-            let own_pages = new.header.units() * UNIT_PAGES;
-            self.backing().set_reserved(start, self.backing().reserved(start).min(own_pages));
         }
         match claim {
             Some(claim) if backed.is_ok() == (to < from) => self.tree.release(claim),

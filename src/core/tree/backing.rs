@@ -95,7 +95,14 @@ impl<P: Platform> Backing<P> {
         self.units.row(start.0).reserved.load(Acquire)
     }
 
-    /// Lowers that number. The caller holds the units.
+    /// Lowers that number to at most `pages`. The caller holds the header at `start`.
+    pub fn limit_reserved(&self, start: Unit, pages: u32) {
+        if self.reserved(start) > pages {
+            self.set_reserved(start, pages);
+        }
+    }
+
+    /// Sets that number. The caller holds the units.
     pub fn set_reserved(&self, start: Unit, pages: u32) {
         // Release: keeps this after a change of the header, for a checker.
         self.units.row(start.0).reserved.store(pages, Release);
@@ -235,7 +242,10 @@ impl<P: Platform> Backing<P> {
                 self.units.row(unit.0).dirty.store(need as u8, Relaxed);
             }
         }
-        self.set_reserved(start, pages.end.max(self.reserved(start)));
+        // A larger number is not written back, since a trimmer may be lowering it.
+        if self.reserved(start) < pages.end {
+            self.set_reserved(start, pages.end);
+        }
         Ok(())
     }
 
@@ -343,7 +353,8 @@ impl<P: Platform> Backing<P> {
 
     /// Returns those pages to the system. The caller holds the header of the block at `units`.
     pub fn release_tail(&self, units: &Range<u32>, pages: u32) {
-        self.set_reserved(Unit(units.start), pages);
+        // The header names a cached block's new pages before they are backed.
+        self.limit_reserved(Unit(units.start), pages);
         for (unit, kept) in self.tail(units, pages) {
             let row = self.units.row(unit.0);
             // Release: ordered before the system call, as in `release_units`.
