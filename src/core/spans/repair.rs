@@ -2,6 +2,7 @@
 //! other calls, since each step is one that a giver or a holder takes too.
 
 use super::Spans;
+use super::lookup::Span;
 use super::marks::FREE;
 use crate::core::format::{Class, Process, SPAN_STEPS};
 use crate::core::platform::Platform;
@@ -34,7 +35,10 @@ impl<P: Platform> Spans<P> {
         for link in self.lists.backed_links(self.backing().below_frontier()) {
             self.store().generation().scrub(link);
         }
-        for span in self.all() {
+        // A large block in use has nothing to mend, and holding it would keep all of it from being freed.
+        // Relaxed: a mark that a killed call zeroed came with the request for this audit.
+        let is_free = |span: &Span| self.marks.of(span.start.offset(), span.class()).load(Relaxed) == FREE;
+        for span in self.all().filter(|span| span.class().is_span() || is_free(span)) {
             self.credit(me, span.start, span.class(), span.class().blocks(), 0);
         }
     }

@@ -262,8 +262,9 @@ impl<P: Platform> Tree<P> {
                 } else if tries == TRIES {
                     complete = false;
                     break;
+                } else {
+                    tries += 1;
                 }
-                tries += 1;
             }
         }
         (regained << UNIT_ORDER, complete)
