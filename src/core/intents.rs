@@ -167,7 +167,11 @@ impl Intents {
         // Release: as in `Intent::change`. What the call writes next has Release too.
         match row {
             Some(row) => row.subject.store(subject, Release),
-            None => _ = record.unannounced.fetch_add(1, Release),
+            None => {
+                // Relaxed: the next update publishes it, to `unannounced`.
+                record.unannounced.fetch_add(1, Relaxed);
+                self.header.first().unannounced.fetch_add(1, Release);
+            }
         }
         Intent { row, record, process: me }
     }
@@ -214,28 +218,45 @@ impl Intents {
         self.rows().fold(0, |sum, (_, state)| sum.wrapping_add(state.0))
     }
 
-    /// The same, or `None` while a call is changing the tree.
+    /// A number that also rises with each call that has no row, or `None` while one may be changing the tree.
     #[inline]
     pub fn index_version(&self) -> Option<u64> {
-        self.rows()
-            .try_fold(0u64, |sum, (_, state)| (!state.has(Purpose::INDEX)).then(|| sum.wrapping_add(state.0)))
+        self.rows().try_fold(self.unannounced()?, |sum, (_, state)| {
+            (!state.has(Purpose::INDEX)).then(|| sum.wrapping_add(state.0))
+        })
+    }
+
+    /// How many calls have had no row, or `None` while one of them is in flight.
+    #[inline]
+    fn unannounced(&self) -> Option<u64> {
+        let header = self.header.first();
+        // Acquire: pairs with the Release in `begin`, which follows the process's joining and its count.
+        let calls = header.unannounced.load(Acquire);
+        let mut records = (0..if calls == 0 { 0 } else { header.processes.load(Relaxed) }).take(1 << 15);
+        // Acquire: pairs with the Release in `end` and in `forget`.
+        records.all(|index| self.records.row(index).unannounced.load(Acquire) == 0).then_some(calls)
     }
 
     /// Whether a call may have any of `units` in hand.
     pub fn may_hold(&self, units: &Range<u32>) -> bool {
         let overlaps = |held: Range<u32>| held.start < units.end && units.start < held.end;
-        // Acquire: pairs with the Release updates of the count.
-        let processes = self.header.first().processes.load(Acquire);
         self.find(Purpose::UNITS).any(|(_, subject)| overlaps(units_of(subject)))
-            || (0..processes.min(1 << 15)).any(|index| self.records.row(index).unannounced.load(Acquire) != 0)
+            || self.unannounced().is_none()
     }
 
     /// Ends the intents of a process that is dead. The caller keeps its id from being used again.
     pub fn forget(&self, dead: Process) {
-        for (row, state) in self.rows().filter(|(_, state)| state.process() == Some(dead)) {
-            // AcqRel: stands in for the dead call's `end`.
-            let _ = row.state.compare_exchange(state.0, state.with(0, Purpose(0)), AcqRel, Relaxed);
-        }
+        self.vacate_rows(dead, || true);
+        // Release: stands in for the dead calls' `end`.
         self.records.row(dead.id() - 1).unannounced.store(0, Release);
+    }
+
+    /// Vacates each row of `dead` for which `is_still_dead` holds after the row was read.
+    pub fn vacate_rows(&self, dead: Process, is_still_dead: impl Fn() -> bool) {
+        for (row, state) in self.rows().filter(|(_, state)| state.process() == Some(dead) && is_still_dead())
+        {
+            // Release: stands in for the dead call's `end`.
+            let _ = row.state.compare_exchange(state.0, state.with(0, Purpose(0)), Release, Relaxed);
+        }
     }
 }

@@ -119,7 +119,7 @@ impl Processes {
     /// False if the record has changed since `old`.
     pub fn advance(&self, process: Process, old: Record, new: Record) -> bool {
         // AcqRel: see `record`.
-        self.row(process).state.compare_exchange(old.0, new.0, AcqRel, Acquire).is_ok()
+        self.row(process).state.compare_exchange(old.0, new.0, AcqRel, Relaxed).is_ok()
     }
 
     /// Who has the record, which was just read as `record`. It may be a later process's pid, so a

@@ -71,7 +71,9 @@ pub struct Header {
     pub processes: AtomicU64,
     /// Thread caches ever used.
     pub caches: AtomicU64,
-    _after_caches: Unused<40>,
+    /// Counts the calls that found no intent vacant.
+    pub unannounced: AtomicU64,
+    _after_unannounced: Unused<32>,
 
     /// Counts the requests that found memory short.
     pub shortages: AtomicU64,

@@ -14,7 +14,7 @@ use crate::core::processes::Stage;
 use crate::core::spans::{Live, Spans, live_mark};
 use crate::core::store::Store;
 use crate::core::tree::Side;
-use crate::sync::Ordering::{AcqRel, Acquire, Release, SeqCst};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU16, fence};
 
 const RELEASING: u16 = 0x8000;
@@ -116,7 +116,7 @@ impl<'a, P: Platform> Owners<'a, P> {
             // AcqRel: orders each owner's use of the block before the next one's.
             let old = entry.load(Acquire);
             accept(old)?;
-            if entry.compare_exchange(old, new, AcqRel, Acquire).is_ok() {
+            if entry.compare_exchange(old, new, AcqRel, Relaxed).is_ok() {
                 return Ok(());
             }
         }
@@ -161,7 +161,11 @@ impl<'a, P: Platform> Owners<'a, P> {
         live: Live,
         work: impl FnOnce() -> (T, bool),
     ) -> Result<T, Error> {
-        let Some(owner) = self.owner(live).filter(|&owner| owner != me) else { return Ok(work().0) };
+        let Some(owner) = self.owner(live) else { return Ok(work().0) };
+        if owner == me {
+            // Relaxed: no older than what `owner` read. Another thread of this process may be sweeping it.
+            return not_releasing(self.entry(live.offset).load(Relaxed)).map(|()| work().0);
+        }
         let (processes, store) = (self.caches.processes(), self.spans().store());
         let is_attached = || processes.record(owner).stage() == Some(Stage::Attached);
         processes.counted(me, || {
@@ -172,7 +176,8 @@ impl<'a, P: Platform> Owners<'a, P> {
                 intent.is_some() && is_attached() && self.entry(live.offset).load(Acquire) == owner.id();
             let result = if is_kept { Ok(()) } else { self.adopt(me, live) }.and_then(|()| {
                 let (result, exists) = work();
-                if is_kept && exists && (!is_attached() || processes.is_dead(store.platform(), owner)) {
+                // The stage comes second, since an heir of the record changes it and is alive.
+                if is_kept && exists && (processes.is_dead(store.platform(), owner) || !is_attached()) {
                     self.adopt(me, live)?;
                 }
                 Ok(result)

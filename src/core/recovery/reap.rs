@@ -7,9 +7,9 @@
 use super::Reaper;
 use crate::core::error::Error;
 use crate::core::format::Process;
-use crate::core::intents::Purpose;
+use crate::core::intents::{Intent, Purpose};
 use crate::core::platform::{Identity, Platform};
-use crate::core::processes::Stage;
+use crate::core::processes::{Record, Stage};
 use crate::sync::Ordering::SeqCst;
 use crate::sync::fence;
 
@@ -56,17 +56,23 @@ impl<P: Platform> Reaper<'_, P> {
             .reapers_of(me)
             .any(|reaper| reaper != me && self.processes.dead_record(platform, reaper).is_none())
         {
-            self.processes.advance(me, new, old);
+            let was_cleaned = old.stage() == Some(Stage::Cleaned);
+            self.processes.advance(me, new, if was_cleaned { old } else { old.at(Stage::Dead) });
             return false;
         }
-        self.processes.sign(me, identity);
         let was_working = self.was_working(me);
-        self.processes.counted(me, || {
+        let cleared = self.processes.counted(me, || {
             self.release_holds(me, me, was_working);
             self.clear_out(me, me, &mut Recovery::default())
         });
         self.processes.clear_calls(me);
-        true
+        // Only now, since a borrower takes the blocks of an attached process to be safe from a sweep.
+        if cleared {
+            self.processes.sign(me, identity);
+        } else {
+            self.processes.advance(me, new, new.at(Stage::Dead));
+        }
+        cleared
     }
 
     /// Those who may be cleaning up after `other`, whose record the caller has just changed.
@@ -90,7 +96,7 @@ impl<P: Platform> Reaper<'_, P> {
         let dead = (other != me).then(|| self.processes.dead_record(self.store.platform(), other));
         let Some(seen) = dead.flatten() else { return false };
         if seen.stage() != Some(Stage::Cleaned)
-            && let Some(intent) = self.intents.publish(self.store, me, Purpose::REAP, other.id().into())
+            && let Some(intent) = self.announce(me, other, seen)
         {
             let dead = seen.at(Stage::Dead);
             self.processes.advance(other, seen, dead);
@@ -107,6 +113,17 @@ impl<P: Platform> Reaper<'_, P> {
         }
         self.vacate(other);
         true
+    }
+
+    /// Names `dead` in an intent. If none is vacant it ends those of `dead`, as the dead may have them all.
+    fn announce(&self, me: Process, dead: Process, seen: Record) -> Option<Intent<'_>> {
+        let publish = || self.intents.publish(self.store, me, Purpose::REAP, dead.id().into());
+        publish().or_else(|| {
+            // As in `release_holds`.
+            self.request_audit();
+            self.intents.vacate_rows(dead, || self.processes.record(dead).is_same_life(seen));
+            publish()
+        })
     }
 
     /// Frees a record that has been cleaned up after, unless someone is still at it.
