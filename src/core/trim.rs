@@ -19,6 +19,9 @@ use crate::sync::fence;
 /// The pauses, a few hundredths of a second in all, for which a trimmer stands back for requests.
 const YIELD_PAUSES: u32 = 64;
 
+/// How often it does so before one piece, so that a stream of requests cannot hold it up for ever.
+const YIELDS: u32 = 16;
+
 impl<P: Platform> Core<P> {
     /// Takes back the caches, and releases every free unit and the unused tails of large blocks.
     /// `progress` gets the units done and in all.
@@ -59,7 +62,7 @@ impl<P: Platform> Core<P> {
         wanted: impl Fn(&Range<u32>) -> bool,
         mut progress: impl FnMut(u64, u64),
     ) -> bool {
-        let (backing, mut patience) = (self.backing(), 1..=YIELD_PAUSES);
+        let (backing, mut stopped) = (self.backing(), 0);
         let reached = backing.below_frontier();
         let has_pages = |piece: &Range<u32>| {
             let mut ages = piece.clone().map(|unit| backing.age(Unit(unit)));
@@ -69,11 +72,8 @@ impl<P: Platform> Core<P> {
             let window = window << PIECE_ORDER..reached.end.min((window + 1) << PIECE_ORDER);
             for run in self.spans().tree().buddies().runs(window.clone()) {
                 let piece = run.start.max(window.start)..run.end.min(window.end);
-                if has_pages(&piece) && wanted(&piece) {
-                    self.stand_back(me, &mut patience);
-                    if !self.processes().counted(me, || self.trim_piece(me, piece)) {
-                        return false;
-                    }
+                if has_pages(&piece) && wanted(&piece) && !self.trim_piece(me, piece, &mut stopped) {
+                    return false;
                 }
             }
             progress((window.end - reached.start).into(), reached.len() as u64);
@@ -81,15 +81,25 @@ impl<P: Platform> Core<P> {
         true
     }
 
-    /// Pauses while a request of another call is waiting. One that outlasts `patience` is stopped or dead.
-    fn stand_back(&self, me: Process, patience: &mut impl Iterator<Item = u32>) {
+    /// Whether a request is waiting, other than those with the fingerprint `stopped`.
+    fn has_waiters(&self, stopped: u64) -> bool {
+        ![0, stopped].contains(&self.spans().tree().intents().fingerprint(Purpose::WAIT))
+    }
+
+    /// Pauses while requests are waiting. False if some outlast that: they are stopped or dead, and
+    /// become `stopped`.
+    fn stand_back(&self, me: Process, stopped: &mut u64) -> bool {
         let intents = self.spans().tree().intents();
-        while let Some((waiter, _)) = intents.find(Purpose::WAIT).next() {
-            if !patience.next().is_some_and(|pause| self.platform().pause(pause)) {
+        let _ =
+            (1..=YIELD_PAUSES).find(|&pause| !self.has_waiters(*stopped) || !self.platform().pause(pause));
+        let is_clear = !self.has_waiters(*stopped);
+        if !is_clear {
+            for (waiter, _) in intents.find(Purpose::WAIT) {
                 self.processes().counted(me, || self.reaper().reap(me, waiter));
-                return;
             }
+            *stopped = intents.fingerprint(Purpose::WAIT);
         }
+        is_clear
     }
 
     /// Runs `work` under an intent that requests and prefaulters wait for. False if nothing can be released.
@@ -107,14 +117,28 @@ impl<P: Platform> Core<P> {
         released
     }
 
-    fn trim_piece(&self, me: Process, piece: Range<u32>) -> bool {
+    /// False if nothing can be released in this heap.
+    fn trim_piece(&self, me: Process, piece: Range<u32>, stopped: &mut u64) -> bool {
         let tree = self.spans().tree();
-        self.trimming(me, subject_of(&piece), || {
-            let Ok(Some(claim)) = tree.claim_at(me, piece.clone(), Purpose::UNITS) else { return true };
-            let released = self.spans().release_units(piece);
-            tree.release(claim);
-            released
-        })
+        for tries_left in (0..YIELDS).rev() {
+            let may_yield = self.stand_back(me, stopped) && tries_left > 0;
+            let mut yields = false;
+            let work = || {
+                // Either this sees a request that has just begun to wait, or that sees this intent.
+                yields = may_yield && self.has_waiters(*stopped);
+                let claim = (!yields).then(|| tree.claim_at(me, piece.clone(), Purpose::UNITS));
+                let Some(Ok(Some(claim))) = claim else { return true };
+                let released = self.spans().release_units(piece.clone());
+                tree.release(claim);
+                released
+            };
+            if !self.processes().counted(me, || self.trimming(me, subject_of(&piece), work)) {
+                return false;
+            } else if !yields {
+                break;
+            }
+        }
+        true
     }
 
     fn trim_tails(&self, me: Process) {
