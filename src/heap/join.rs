@@ -2,9 +2,10 @@
 //!
 //! A forked child joins on its first call, which several threads may make at once, and a signal
 //! handler in the middle of another. So nobody waits: each takes a record, one exchange picks the
-//! winner, and the others give theirs back.
+//! winner, and the others give theirs back. Only a call that finds no record pauses before it fails,
+//! for half a second at most, since the last one may have gone to another thread of its process.
 
-use crate::core::{Core, Error, Process};
+use crate::core::{Core, Error, Platform, Process};
 use crate::segment::{LivenessLock, Segment};
 use crate::sync::AtomicU32;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
@@ -17,6 +18,8 @@ pub const PROBES_PER_JOIN: u32 = 4;
 pub struct Membership {
     /// The id of this process's record, or 0.
     process: AtomicU32,
+    /// The calls that are taking a record.
+    joiners: AtomicU32,
     liveness_lock: LivenessLock,
 }
 
@@ -30,6 +33,19 @@ impl Membership {
 
     /// Takes a record, or returns the one that another thread has taken meanwhile.
     pub fn join(&self, core: &Core<Segment>) -> Result<Process, Error> {
+        // Relaxed: a thread that finds the record taken by this call sees the count with it.
+        self.joiners.fetch_add(1, Relaxed);
+        let result = self.take_record(core);
+        // Release: passes the outcome to the load below.
+        self.joiners.fetch_sub(1, Release);
+        result.or_else(|error| {
+            let is_decided = || self.joiners.load(Acquire) == 0 || self.process(core).is_some();
+            let _ = (1..).find(|&pause| is_decided() || !core.platform().pause(pause));
+            self.process(core).ok_or(error)
+        })
+    }
+
+    fn take_record(&self, core: &Core<Segment>) -> Result<Process, Error> {
         let (segment, liveness_lock) = (core.platform(), LivenessLock::default());
         let identity = liveness_lock.hold(segment, core.processes().fresh_token());
         let process = core.reaper().join(identity).inspect_err(|_| liveness_lock.cut(segment))?;
