@@ -13,7 +13,6 @@ import argparse
 import json
 import os
 import re
-import resource
 import shutil
 import signal
 import subprocess
@@ -21,12 +20,16 @@ import sys
 import tempfile
 import time
 import tomllib
+from bisect import insort
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from enum import Enum
 from fnmatch import fnmatchcase
+from itertools import accumulate
 from pathlib import Path
+from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parent.parent
 REASONS = ROOT / "loom-tests/survivors.toml"
@@ -56,6 +59,13 @@ class Site:
     name: str
     # Whether the source shows anything to weaken.
     is_strong: bool
+
+
+class Candidate(NamedTuple):
+    """A model, with a cost that is the same on every machine."""
+
+    executions: int
+    model: str
 
 
 class Verdict(Enum):
@@ -158,19 +168,15 @@ class Models:
         return re.findall(r"^(\S+): test$", listing, re.MULTILINE)
 
     def run(self, model: str, **variables: str) -> Run:
-        def limit() -> None:
-            # Processor time, so that a busy machine gives the same verdicts.
-            resource.setrlimit(resource.RLIMIT_CPU, (self.seconds, self.seconds + 1))
-            resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-
+        # Processor time, so that a busy machine gives the same verdicts.
+        limits = ["prlimit", f"--cpu={self.seconds}:{self.seconds + 1}", "--core=0"]
         start = time.monotonic()
         done = subprocess.run(
-            [self.binary, model, "--exact", "--nocapture", "--include-ignored"],
+            [*limits, self.binary, model, "--exact", "--nocapture", "--include-ignored"],
             env=os.environ | {"LOOM_TEST_IS_ALONE": "1", "RUST_BACKTRACE": "0"} | variables,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
-            preexec_fn=limit,
             check=False,
         )
         # Loom can read a stale value for ever, and can trip over its own record of stores.
@@ -184,26 +190,31 @@ class Models:
         return Run(verdict, done.stdout, time.monotonic() - start)
 
 
-def record(models: Models, filters: list[str]) -> dict[str, dict[str, list[str]]]:
+def record(models: Models, filters: list[str]) -> dict[str, dict[str, list[Candidate]]]:
     """For each place and each of its weakenings, the models that reach it, cheapest first."""
-    runs: dict[str, Run] = {}
+    reached: dict[str, dict[str, list[Candidate]]] = defaultdict(lambda: defaultdict(list))
     for model in models.names(filters):
-        run = runs[model] = models.run(model, LOOM_LIST_SITES="1")
+        run = models.run(model, LOOM_LIST_SITES="1")
         print(f"{run.seconds:6.1f} s  {model} {run.verdict.value}", file=sys.stderr)
         if run.verdict is Verdict.FAILED:
             sys.exit(f"{run.output}\n{model} fails with nothing weakened")
-    reached: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for model in sorted(runs, key=lambda model: runs[model].seconds):
-        for place, weakening in re.findall(r"^site (\S+) (.+)$", runs[model].output, re.MULTILINE):
-            if model not in reached[place][weakening]:
-                reached[place][weakening].append(model)
+        executions = sum(map(int, re.findall(r"(\d+) executions", run.output)))
+        candidate = Candidate(executions if run.verdict is Verdict.PASSED else sys.maxsize, model)
+        for place, weakening in set(re.findall(r"^site (\S+) (.+)$", run.output, re.MULTILINE)):
+            insort(reached[place][weakening], candidate)
     return reached
 
 
-def try_weakening(models: Models, candidates: list[str], site: Site, weakening: str) -> tuple[bool, str]:
+def within(candidates: list[Candidate], executions: int) -> list[Candidate]:
+    """The cheapest models, as many as take no more than `executions` together."""
+    totals = accumulate(candidate.executions for candidate in candidates)
+    return [candidate for candidate, total in zip(candidates, totals, strict=True) if total <= executions]
+
+
+def try_weakening(models: Models, candidates: list[Candidate], site: Site, weakening: str) -> tuple[bool, str]:
     """Whether a model notices, and the details."""
     unfinished = 0
-    for model in candidates:
+    for _, model in candidates:
         run = models.run(model, LOOM_WEAKEN=f"{site.place} {weakening}")
         if run.verdict is Verdict.FAILED:
             return True, f"{model}: {run.cause()}"
@@ -224,7 +235,20 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument(
         "--seconds", type=int, default=60, help="processor time for one run of one model (default: 60)"
     )
-    parser.add_argument("--trust", action="store_true", help="do not try the weakenings that have a reason")
+    parser.add_argument(
+        "--executions",
+        type=int,
+        default=sys.maxsize,
+        metavar="N",
+        help="try a weakening only on the cheapest models, up to N executions in all (default: every model)",
+    )
+    parser.add_argument(
+        "--recheck",
+        type=int,
+        default=1000,
+        metavar="N",
+        help="the same for a weakening that has a reason (default: 1000)",
+    )
     return parser.parse_args()
 
 
@@ -244,12 +268,20 @@ def main() -> int:
     sites = [site for site in sites if site.is_strong or site.place in reached]
     counts: Counter[str] = Counter()
     used: set[Reason] = set()
-    for site in sites:
-        for weakening, candidates in sorted(reached.get(site.place, {UNREACHED: []}).items()):
-            covering = {reason for reason in reasons if reason.covers(site, weakening)}
-            noticed, details = False, "not tried"
-            if candidates and not (covering and options.trust):
-                noticed, details = try_weakening(models, candidates, site, weakening)
+
+    def judge(trial: tuple[Site, str, list[Candidate]]) -> tuple[set[Reason], bool, str]:
+        site, weakening, candidates = trial
+        covering = {reason for reason in reasons if reason.covers(site, weakening)}
+        chosen = within(candidates, options.recheck if covering else options.executions)
+        return covering, *try_weakening(models, chosen, site, weakening)
+
+    trials = [
+        (site, weakening, candidates)
+        for site in sites
+        for weakening, candidates in sorted(reached.get(site.place, {UNREACHED: []}).items())
+    ]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        for (site, weakening, _), (covering, noticed, details) in zip(trials, pool.map(judge, trials), strict=True):
             if not noticed:
                 used |= covering
             fate = "noticed" if noticed else "explained" if covering else "UNEXPLAINED"

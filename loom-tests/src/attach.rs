@@ -77,6 +77,17 @@ fn racing_threads_share_one_record() {
 }
 
 #[test]
+fn racing_threads_share_the_last_record() {
+    model(1, || {
+        let (resident, [newcomer]) = scene();
+        let residents = [(); 2].map(|()| Client::join(&resident.world));
+        let (first, second) = race_in_one_process(|| newcomer.process(), || newcomer.process());
+        assert_eq!(first.unwrap(), second.unwrap());
+        account(&[&resident, &residents[0], &residents[1]], &[&newcomer]);
+    });
+}
+
+#[test]
 fn a_record_that_is_not_published_is_noticed() {
     for weakening in ["update Release to Relaxed", "load Acquire to Relaxed"] {
         must_notice("attach::racing_threads_share_one_record", &format!("src/heap/join.rs {weakening}"));

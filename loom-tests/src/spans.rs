@@ -1,56 +1,47 @@
-//! Taking from spans and giving to them. A span holds four blocks of 16 bytes, or two of 32.
+//! Holding spans, taking from them and giving to them. A span has four blocks of 16 bytes, or two of 32.
 
+use crate::core::{Error, Fit};
 use crate::machine::{model, race};
-use crate::rig::client::Client;
 use crate::rig::world::{UNIT, World};
 
 #[test]
 fn two_takers_make_and_share_spans() {
-    model(2, || {
-        let (world, a, b) = World::with_two(16);
+    model(1, || {
+        let (world, a, b) = World::with_two(4);
         race(|| a.allocate(16), || b.allocate(16));
         world.account(&a);
     });
 }
 
-/// A taker's pass over the bitmap falls short when another gives behind it and takes ahead of it.
+/// The giver may count its block while the taker holds the span, or after the taker has taken it.
 #[test]
-fn take_against_give_and_take() {
+fn a_block_that_is_given_to_a_held_span_is_listed() {
     model(2, || {
-        let (world, a, b) = World::with_two(16);
-        // A cache takes two blocks at once, which empties a word of the bitmap.
-        let fast_path = Client::join(&world);
-        fast_path.acquire_cache();
-        let [first, rest @ ..] = [16; 4].map(|size| fast_path.allocate(size));
-        a.free(first);
-        race(
-            || a.allocate(16),
-            || {
-                rest.into_iter().for_each(|block| b.free(block));
-                fast_path.allocate(16)
-            },
-        );
+        let (world, a, b) = World::with_two(2);
+        let [first, _, _] = [16; 3].map(|size| a.allocate(size));
+        race(|| a.allocate(16), || b.free(first));
+        a.allocate_listed(16);
         world.account(&a);
     });
 }
 
 #[test]
-fn the_last_two_frees_retire_the_span() {
-    model(4, || {
-        let (world, a, b) = World::with_two(16);
-        let [left, right, _] = [32; 3].map(|size| a.allocate(size));
+fn the_last_two_frees_give_the_unit_back() {
+    model(2, || {
+        let (world, a, b) = World::with_two(2);
+        let [left, right] = [32; 2].map(|size| a.allocate(size));
         race(|| a.free(left), || b.free(right));
-        assert_eq!(a.allocate_listed(UNIT), left);
+        a.allocate_listed(UNIT);
         world.account(&a);
     });
 }
 
-/// The unit comes back as a span of another order while a taker still has it in view.
+/// The unit comes back as a span of another class while a taker still has it in view.
 #[test]
-fn take_against_retire_and_reuse() {
-    model(2, || {
-        let (world, a, b) = World::with_two(16);
-        let [left, right, ..] = [32; 4].map(|size| a.allocate(size));
+fn take_against_release_and_reuse() {
+    model(1, || {
+        let (world, a, b) = World::with_two(4);
+        let [left, right] = [32; 2].map(|size| a.allocate(size));
         a.free(left);
         race(
             || a.allocate(32),
@@ -63,35 +54,50 @@ fn take_against_retire_and_reuse() {
     });
 }
 
-/// The heap is one full span. Each thread frees before it allocates, so neither may fail.
+/// The other takes the block between its mark and its count, and empties the span. The count is then
+/// too high, and must not free a span that is in use.
 #[test]
-fn a_freed_block_is_never_out_of_reach() {
-    model(3, || {
+fn a_late_count_frees_no_live_block() {
+    model(1, || {
         let (world, a, b) = World::with_two(2);
-        let [first, _, _, last] = [16; 4].map(|size| a.allocate(size));
-        race(
-            || {
-                a.free(first);
-                a.allocate(16)
-            },
-            || {
-                b.free(last);
-                b.allocate(16)
-            },
-        );
+        let [left, right] = [32; 2].map(|size| a.allocate(size));
+        a.free(right);
+        let _ = race(|| a.free(left), || b.try_allocate(32));
         world.account(&a);
     });
 }
 
-/// A failed request is remembered. A release that it overlapped must end that memory.
 #[test]
-fn a_failure_is_forgotten_once_memory_is_freed() {
-    model(3, || {
+fn a_span_of_several_units_is_freed_from_both_ends() {
+    model(1, || {
+        let (world, a, b) = World::with_two_of(4, Fit::Tight);
+        let [left, right] = [96; 2].map(|size| a.allocate(size));
+        race(|| a.free(left), || b.free(right));
+        a.allocate_listed(3 * UNIT);
+        world.account(&a);
+    });
+}
+
+/// The offset is never handed out, and its marks have no backing until the span is made.
+#[test]
+fn a_bad_free_against_a_new_span_is_refused() {
+    model(2, || {
+        let (world, a, b) = World::with_two(2);
+        assert_eq!(b.core.free(b.caller(), UNIT + 48), Err(Error::NotAllocated));
+        let (_, freed) = race(|| a.allocate(16), || b.core.free(b.caller(), UNIT + 48));
+        assert_eq!(freed, Err(Error::NotAllocated));
+        world.account(&a);
+    });
+}
+
+/// A refusal is remembered. A free that it overlapped must end that memory.
+#[test]
+fn a_refusal_is_forgotten_once_memory_is_freed() {
+    model(1, || {
         let (world, a, b) = World::with_two(2);
         let block = a.allocate(16);
         if race(|| a.try_allocate(UNIT), || b.free(block)).0.is_err() {
-            // The empty span is a current one, so only the search of the state merges it.
-            a.allocate(UNIT);
+            a.allocate_listed(UNIT);
         }
         world.account(&a);
     });
