@@ -30,8 +30,9 @@ public:
     T *allocate(std::size_t count) {
         if (count > SIZE_MAX / sizeof(T))
             fail<std::bad_array_new_length>();
-        // A block is aligned to its size, which is a multiple of T's alignment.
-        void *block = ptr_malloc((count ? count : 1) * sizeof(T));
+        // Up to 64 KiB, a block of either fit has any alignment that divides its size.
+        std::size_t size = (count ? count : 1) * sizeof(T);
+        void *block = alignof(T) <= 65536 ? ptr_malloc(size) : aligned(size);
         if (!block || reinterpret_cast<std::uintptr_t>(block) % alignof(T) != 0) {
             ptr_free(block);
             fail<std::bad_alloc>();
@@ -42,6 +43,11 @@ public:
     void deallocate(T *block, std::size_t) noexcept { ptr_free(block); }
 
 private:
+    static void *aligned(std::size_t size) {
+        shm_offt offset = shm_aligned_alloc(alignof(T), size);
+        return offset == SHM_NULL ? nullptr : SHM_OFFT_TO_ADDR(offset);
+    }
+
     template <class Exception> [[noreturn]] static void fail() {
 #ifdef __cpp_exceptions
         throw Exception();

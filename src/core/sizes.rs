@@ -2,7 +2,7 @@
 
 use super::error::Error;
 use super::format::{Class, Fit, Geometry, MIN_ORDER, SPAN_STEPS, STEPS, Unit, step_of};
-use crate::shape::{self, PAGE_ORDER, STEP_ORDER, UNIT_ORDER};
+use crate::shape::{self, STEP_ORDER, UNIT_ORDER};
 
 /// The largest request that the fast path serves: the largest power of two that spans hold.
 const SMALL: u64 = 1 << (UNIT_ORDER - 1);
@@ -53,11 +53,12 @@ impl Sizes {
         (size <= SMALL).then(|| self.small[size.div_ceil(1 << MIN_ORDER) as usize])
     }
 
-    /// The alignment that a tight block of `size` bytes gets. A multiple of a page lies on one.
+    /// The alignment that a tight block of `size` bytes gets. A multiple of a power of two lies on
+    /// one, up to a unit, so room for any number of values of a type is aligned for that type.
     #[inline]
     fn alignment(&self, size: u64, align: u64) -> u64 {
         let zeros = size.max(1).trailing_zeros().min(UNIT_ORDER);
-        align.max(1 << self.geometry.min_order).max(if zeros >= PAGE_ORDER { 1 << zeros } else { 1 })
+        align.max(1 << self.geometry.min_order).max(1 << zeros)
     }
 
     #[inline]

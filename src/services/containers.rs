@@ -6,9 +6,13 @@ use std::ptr::NonNull;
 use allocator_api2::alloc::{AllocError, Allocator};
 
 use crate::core::Request;
+use crate::shape::UNIT_ORDER;
 use crate::{Error, Heap, Offset};
 
 type Memory = Result<NonNull<[u8]>, AllocError>;
+
+/// Up to this, a block of either fit has any alignment that divides the size asked for.
+const ALIGNED_BY_SIZE: usize = 1 << UNIT_ORDER;
 
 /// The memory for `layout`, in the block that `obtain` gives. An empty layout takes no block.
 #[inline]
@@ -33,9 +37,17 @@ unsafe fn resize(heap: &Heap, memory: NonNull<u8>, old: Layout, new: Layout) -> 
         // SAFETY: by this function's contract.
         unsafe { Allocator::deallocate(&heap, memory, old) };
     }
-    // A block is aligned to its size, so the larger of the two gives both.
-    // SAFETY: by this function's contract.
-    provide(heap, new, || unsafe { heap.reallocate(block, new.size().max(new.align())) })
+    // SAFETY: by this function's contract. A new block overlaps no live one, and has `new.size()` bytes.
+    provide(heap, new, || unsafe {
+        // Resizing may leave a block where it is, or move it to where its size aligns it.
+        if new.align() <= ALIGNED_BY_SIZE && block.get().is_multiple_of(new.align() as u64) {
+            return heap.reallocate(block, new.pad_to_align().size());
+        }
+        let moved = heap.allocate_aligned(new.size(), new.align())?;
+        heap.pointer(moved).copy_from_nonoverlapping(memory.as_ptr(), old.size().min(new.size()));
+        Allocator::deallocate(&heap, memory, old);
+        Ok(moved)
+    })
 }
 
 /// Containers whose elements lie in the heap. A read-only heap refuses to allocate, and so does one
@@ -62,7 +74,7 @@ unsafe impl Allocator for &Heap {
     #[inline]
     fn allocate_zeroed(&self, layout: Layout) -> Memory {
         let (size, align) = (layout.size(), layout.align());
-        provide(self, layout, || match align <= size {
+        provide(self, layout, || match align <= ALIGNED_BY_SIZE && size.is_multiple_of(align) {
             true => Heap::allocate_zeroed(self, size),
             false => {
                 self.request(Request { align: align as u64, zeroed: true, ..Request::plain(size as u64) })

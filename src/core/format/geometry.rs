@@ -31,8 +31,9 @@ pub enum Fit {
     /// To the next power of two, of which the block's offset is a multiple.
     #[default]
     Pow2,
-    /// By at most an eighth, or to a multiple of 16 bytes. Offsets are multiples of 16, and of the
-    /// page size where the size is. A heap under 32 MiB rounds further, as it has room for fewer sizes.
+    /// By at most an eighth, or to a multiple of 16 bytes. An offset is a multiple of 16, and of
+    /// every power of two up to 64 KiB that divides the size asked for. A heap under 32 MiB rounds
+    /// further, as it has room for fewer sizes.
     Tight,
 }
 

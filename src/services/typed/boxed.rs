@@ -140,7 +140,8 @@ impl<'h, T: Contents + ?Sized> ShmBox<'h, T> {
     pub unsafe fn from_parts(heap: &'h Heap, offset: TypedOffset<T>, len: usize) -> Result<Self, Error> {
         let (block, maker) = (offset.offset(), Self::maker(heap)?);
         let bytes = len.checked_mul(size_of::<T::Unit>()).ok_or(Error::BadLength)?;
-        if heap.usable_size(block)? < room_for::<T::Unit>(bytes) {
+        let is_aligned = block.get().is_multiple_of(align_of::<T::Unit>() as u64);
+        if heap.usable_size(block)? < room_for::<T::Unit>(bytes) || !is_aligned {
             return Err(Error::BadLength);
         }
         // SAFETY: by this function's contract. The box must not free the block unless all goes well.

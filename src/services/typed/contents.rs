@@ -62,7 +62,8 @@ impl Sealed for str {
     }
 }
 
-/// The request for `bytes` bytes of `T`s. A block that large is aligned for `T`, even for no bytes.
+/// The request for `bytes` bytes of `T`s. It is a multiple of their alignment, even for no bytes,
+/// so a block of either fit is aligned for `T`.
 pub fn room_for<T>(bytes: usize) -> usize {
     const {
         assert!(align_of::<T>() <= PAGE, "a type in the heap is aligned to 4096 bytes at most");

@@ -50,10 +50,11 @@ impl Heap {
     /// `offset` is that of a root with the fingerprint of `T`.
     fn object<T: FromBytes + Fingerprint>(&self, offset: Offset) -> Result<&T, Error> {
         self.require_writable()?;
-        if self.usable_size(offset)? < contents::room_for::<T>(size_of::<T>()) {
+        let is_aligned = offset.get().is_multiple_of(align_of::<T>() as u64);
+        if self.usable_size(offset)? < contents::room_for::<T>(size_of::<T>()) || !is_aligned {
             return Err(Error::Damaged);
         }
-        // SAFETY: a block of that size is aligned, and any bytes are a `T`. Only `find_or_create`
+        // SAFETY: the block is long enough and aligned, and any bytes are a `T`. Only `find_or_create`
         // gives a root this fingerprint, so everyone shares the block as a `T`, which is `Sync`.
         Ok(unsafe { &*self.pointer(offset).cast() })
     }
