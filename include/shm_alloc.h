@@ -45,13 +45,23 @@ void shm_deinit(void);
 /* The address of offset 0, or NULL before shm_init. */
 void *get_shm_user_base(void);
 
-/* These four work before shm_init too. */
+/* How this process's requests are rounded up: $SHM_FIT, or a flag of shm_init_with. Processes with
+ * either fit share one heap and free each other's blocks. */
+enum {
+    SHM_FIT_POW2 = 1, /* to a power of two, of which the offset is a multiple; the default */
+    SHM_FIT_TIGHT = 2 /* by about an eighth at most; the offset is a multiple of 16, and of every
+                       * power of two up to 64 KiB that divides the size asked for */
+};
+
+/* These five work before shm_init too. The largest size is that for this process's fit. */
+int shm_get_fit(void);
 size_t get_mapping_size_needed_by_shm(void);
 size_t get_shm_max_allocatable_size(void);
 size_t get_shm_min_allocatable_size(void);
 size_t get_sizeof_block_header(void);
 
-/* The cause of this thread's last failure, or "". Valid until its next failure. */
+/* The cause of this thread's last failure, or "". Valid until its next failure. After a refusal it
+ * gives the size asked for, the largest that fits and the setting to change. */
 const char *shm_last_error(void);
 
 enum {
@@ -70,7 +80,9 @@ enum {
     SHM_OPT_PREFAULT = 1 << 4,         /* reserve and fault in all of it now */
     SHM_OPT_LOCK = 1 << 5,             /* prefault, and lock it in memory */
     SHM_OPT_HUGE_PAGES = 1 << 6,       /* prefault onto huge pages, or fail */
-    SHM_OPT_NO_DUMP = 1 << 7           /* leave it out of core dumps */
+    SHM_OPT_NO_DUMP = 1 << 7,          /* leave it out of core dumps */
+    SHM_OPT_TIGHT_FIT = 1 << 8,        /* SHM_FIT_TIGHT, whatever $SHM_FIT says */
+    SHM_OPT_POW2_FIT = 1 << 9          /* SHM_FIT_POW2, whatever $SHM_FIT says */
 };
 
 /* Start from all zeros. A setting left at zero comes from the environment, as for shm_init. */
@@ -106,7 +118,8 @@ shm_offt shm_malloc(size_t size);
 shm_offt shm_calloc(size_t count, size_t size);
 shm_offt shm_aligned_alloc(size_t alignment, size_t size);
 
-/* On failure the block is unchanged. SHM_NULL allocates; size 0 frees. */
+/* On failure the block is unchanged. SHM_NULL allocates; size 0 frees. A block of 64 KiB or more
+ * shrinks where it lies, even in a full heap, and grows there if the memory after it is free. */
 shm_offt shm_realloc(shm_offt offset, size_t size);
 
 /* SHM_NULL is ignored. A freed, interior or foreign offset sets errno to EINVAL and harms nothing. */
@@ -191,21 +204,30 @@ struct shm_heap_stats {
     uint64_t free_bytes;
     uint64_t lost_bytes; /* in the hands of killed processes, until recovery */
     uint64_t resident_bytes;
-    uint64_t largest_free_block;
+    uint64_t largest_free_block; /* under this process's fit */
     uint64_t attached_processes;
-    uint64_t live_by_order[64]; /* index k counts the blocks of 2^k bytes */
-    uint64_t free_by_order[64];
+    uint64_t live_by_order[64]; /* index k counts the blocks above 2^(k-1) and up to 2^k bytes */
+    uint64_t free_by_order[64]; /* index k counts the blocks of 2^k bytes */
 };
 
 /* Exact when the heap is quiet. */
 bool shm_get_stats(struct shm_heap_stats *stats, size_t size);
+
+struct shm_size_stats {
+    uint64_t block_size;
+    uint64_t live_blocks;
+    uint64_t free_blocks; /* those that lie among the live ones */
+};
+
+/* Calls `visit` for each size of which a block is live, smallest first, until it returns nonzero. */
+bool shm_walk_sizes(int (*visit)(const struct shm_size_stats *size, void *context), void *context);
 
 /* Verifies the heap. If it is damaged, errno is EUCLEAN and shm_last_error names the first fault. */
 bool shm_check(void);
 
 struct shm_block {
     shm_offt offset;
-    size_t size;   /* the power of two that it takes */
+    size_t size;   /* the room that it takes: a power of two, unless a tight fit made it */
     int64_t owner; /* a pid, or -1 for a plain block */
 };
 
@@ -223,7 +245,8 @@ struct shm_recovery {
 /* Brings back what dead processes held, while the others keep running. `report` may be NULL. */
 bool shm_recover(struct shm_recovery *report, size_t size);
 
-/* Returns free pages to the system. `released` may be NULL. */
+/* Returns free pages to the system. `released` may be NULL. With $SHM_PURGE_DELAY, in
+ * milliseconds, a thread does that by itself. */
 bool shm_trim(size_t *released);
 
 /* Writes the heap to its disk and waits. */

@@ -35,7 +35,7 @@ pub use crate::core::{Area, Block, Damage, Error, Fit, OrderStats, ProcessStats,
 pub use error::OpenError;
 pub use global::classic::*;
 pub use global::shm_last_error;
-pub use heap::{Creation, Heap, Options};
+pub use heap::{Creation, Heap, Options, Refusal};
 pub use offset::{AtomicOffset, Offset};
 #[cfg(feature = "allocator-api2")]
 pub use services::containers::GlobalHeap;
@@ -49,7 +49,9 @@ pub use services::typed::{describe as __describe, describe_field as __describe_f
 
 /// For layers that offer a heap to C: failing the way that the `shm_*` functions do.
 pub mod ffi {
-    pub use crate::global::{last_error_ptr, report_error, report_error_text, report_open_error};
+    pub use crate::global::{
+        last_error_ptr, report_error, report_error_text, report_open_error, report_refusal,
+    };
 }
 
 /// The examples in the docs, as doctests.

@@ -1,6 +1,7 @@
 //! Reading settings as people type them, for programs that offer them as flags of their own.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use crate::core::Fit;
 use crate::error::OpenError;
@@ -8,6 +9,17 @@ use crate::error::OpenError;
 /// The path in `SHM_FILE`, unless that is unset or empty.
 pub fn file_from_env() -> Option<PathBuf> {
     std::env::var_os("SHM_FILE").filter(|path| !path.is_empty()).map(PathBuf::from)
+}
+
+/// The value of an environment variable, unless it is unset or blank.
+pub(crate) fn variable(name: &str) -> Option<String> {
+    let text = std::env::var_os(name)?.to_string_lossy().into_owned();
+    (!text.trim().is_empty()).then_some(text)
+}
+
+/// The fit in `SHM_FIT`, or the default.
+pub(crate) fn fit_from_env() -> Result<Fit, OpenError> {
+    variable("SHM_FIT").map_or(Ok(Fit::default()), |text| parse_fit("SHM_FIT", &text))
 }
 
 /// Reads a size such as `64M`, `64m`, `64MiB`, `64 MB`, `0.5G` or `67108864`. Every unit is a power
@@ -52,47 +64,104 @@ fn clean(text: &str) -> &str {
         .trim()
 }
 
+const TOO_LARGE: &str = "is too large";
+
+/// The digits before and after a decimal point.
+struct Decimal {
+    whole: String,
+    fraction: String,
+}
+
+impl Decimal {
+    /// The number at the start of `text`, and the unit after it.
+    fn split<'a>(text: &'a str, if_none: &'static str) -> Result<(Self, &'a str), &'static str> {
+        if text.contains(',') {
+            return Err("has a comma, which could be a decimal point or a thousands separator");
+        }
+        let (number, unit) =
+            text.split_at(text.find(|c: char| !matches!(c, '0'..='9' | '.' | '_')).unwrap_or(text.len()));
+        let number = number.replace('_', "");
+        let (whole, fraction) = number.split_once('.').unwrap_or((&number, ""));
+        if whole.is_empty() && fraction.is_empty() || fraction.contains('.') {
+            return Err(if_none);
+        }
+        Ok((Self { whole: whole.into(), fraction: fraction.into() }, unit.trim_start()))
+    }
+
+    /// Three zeros after a point could be thousands.
+    fn is_whole(&self) -> bool {
+        self.fraction.len() != 3 && self.fraction.bytes().all(|digit| digit == b'0')
+    }
+
+    /// The product, rounded down.
+    fn times(&self, unit: u64) -> Result<u64, &'static str> {
+        // Horner's rule from the last digit keeps the fraction exact.
+        let part =
+            self.fraction.bytes().rev().fold(0, |rest, digit| (rest + u64::from(digit - b'0') * unit) / 10);
+        let whole: u64 = if self.whole.is_empty() { 0 } else { self.whole.parse().map_err(|_| TOO_LARGE)? };
+        whole.checked_mul(unit).and_then(|product| product.checked_add(part)).ok_or(TOO_LARGE)
+    }
+}
+
 fn size(text: &str) -> Result<u64, &'static str> {
-    const TOO_LARGE: &str = "is too large";
     if let Some(hex) =
         text.strip_prefix("0x").filter(|hex| !hex.is_empty() && hex.bytes().all(|b| b.is_ascii_hexdigit()))
     {
         return u64::from_str_radix(hex, 16).map_err(|_| TOO_LARGE);
     }
-    if text.contains(',') {
-        return Err("has a comma, which could be a decimal point or a thousands separator");
-    }
-    let (number, unit) =
-        text.split_at(text.find(|c: char| !matches!(c, '0'..='9' | '.' | '_')).unwrap_or(text.len()));
-    let number = number.replace('_', "");
-    let (whole, fraction) = number.split_once('.').unwrap_or((&number, ""));
-    if whole.is_empty() && fraction.is_empty() || fraction.contains('.') {
-        return Err("is not a size");
-    }
-    let shift = match unit.trim_start().as_bytes() {
+    let (number, unit) = Decimal::split(text, "is not a size")?;
+    let shift = match unit.as_bytes() {
         b"" | b"b" | b"byte" | b"bytes" => 0,
         [prefix] | [prefix, b'b' | b'i'] | [prefix, b'i', b'b'] if b"kmgt".contains(prefix) => {
             10 * (1 + b"kmgt".iter().take_while(|&known| known != prefix).count())
         }
         _ => return Err("has an unknown unit (use K, M, G or T)"),
     };
-    if shift == 0
-        && !fraction.is_empty()
-        && (fraction.len() == 3 || fraction.bytes().any(|digit| digit != b'0'))
-    {
+    if shift == 0 && !number.is_whole() {
         return Err("is not a whole number of bytes");
     }
-    // Horner's rule from the last digit keeps the fraction exact to the byte.
-    let part = fraction.bytes().rev().fold(0, |rest, digit| (rest + (u64::from(digit - b'0') << shift)) / 10);
-    let whole: u64 = if whole.is_empty() { 0 } else { whole.parse().map_err(|_| TOO_LARGE)? };
-    whole.checked_mul(1 << shift).and_then(|bytes| bytes.checked_add(part)).ok_or(TOO_LARGE)
+    number.times(1 << shift)
 }
 
-/// Reads a fit: `pow2` or `tight`, in any case. `name` is for the error.
+/// Reads a fit: `pow2` or `tight`, in any case. `name` is the setting that an error blames.
+///
+/// ```
+/// assert_eq!(shm_alloc::settings::parse_fit("--fit", "Tight")?, shm_alloc::Fit::Tight);
+/// # Ok::<(), shm_alloc::OpenError>(())
+/// ```
 pub fn parse_fit(name: &'static str, text: &str) -> Result<Fit, OpenError> {
-    match text.trim().to_ascii_lowercase().as_str() {
+    match clean(text).to_ascii_lowercase().as_str() {
         "pow2" => Ok(Fit::Pow2),
         "tight" => Ok(Fit::Tight),
         _ => Err(OpenError::Setting { name, problem: format!("{text:?} is neither pow2 nor tight") }),
+    }
+}
+
+/// Reads a delay such as `1000`, `250ms` or `1.5 s`. A bare number counts milliseconds, and `off` or
+/// `-1` gives `None`. `name` is the setting that an error blames.
+///
+/// ```
+/// use shm_alloc::settings::parse_delay;
+/// assert_eq!(parse_delay("--delay", "1.5s")?, Some(std::time::Duration::from_millis(1500)));
+/// assert_eq!(parse_delay("--delay", "off")?, None);
+/// # Ok::<(), shm_alloc::OpenError>(())
+/// ```
+pub fn parse_delay(name: &'static str, text: &str) -> Result<Option<Duration>, OpenError> {
+    match clean(text).to_ascii_lowercase().as_str() {
+        "off" | "-1" => Ok(None),
+        delay => milliseconds(delay).map(Duration::from_millis).map(Some).map_err(|problem| {
+            let problem = format!("{text:?} {problem}; write milliseconds such as 1000, or 1.5s, or off");
+            OpenError::Setting { name, problem }
+        }),
+    }
+}
+
+fn milliseconds(text: &str) -> Result<u64, &'static str> {
+    let (number, unit) = Decimal::split(text, "is not a delay")?;
+    match unit {
+        "" | "ms" if !number.is_whole() => Err("is not a whole number of milliseconds"),
+        "" | "ms" => number.times(1),
+        "s" => number.times(1000),
+        _ => Err("has an unknown unit (use ms or s)"),
     }
 }

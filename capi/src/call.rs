@@ -5,12 +5,21 @@ use std::fmt::Display;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use shm_alloc::ffi::{report_error, report_error_text};
+use shm_alloc::ffi::{report_error, report_error_text, report_refusal};
 use shm_alloc::{Error, Heap};
 
 /// Runs `call` on the process-wide heap, and reports its failure.
 pub fn with_heap<T>(call: impl FnOnce(&'static Heap) -> Result<T, Error>) -> Option<T> {
     Heap::global().ok_or(Error::NotInitialized).and_then(call).map_err(report_error).ok()
+}
+
+/// As `with_heap`, for a call that asks for `size` bytes.
+pub fn asking<T>(size: usize, call: impl FnOnce(&'static Heap) -> Result<T, Error>) -> Option<T> {
+    Heap::global()
+        .ok_or(Error::NotInitialized)
+        .and_then(call)
+        .map_err(|error| report_refusal(error, size))
+        .ok()
 }
 
 /// Reports a failure, and gives C's false.

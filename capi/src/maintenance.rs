@@ -2,7 +2,7 @@
 
 use std::ffi::{c_int, c_void};
 
-use shm_alloc::{Error, Offset};
+use shm_alloc::{Error, Offset, OrderStats};
 
 use crate::call::{fail, fill, with_heap};
 
@@ -21,6 +21,14 @@ struct Stats {
     attached_processes: u64,
     live_by_order: [u64; ORDERS],
     free_by_order: [u64; ORDERS],
+}
+
+/// `struct shm_size_stats`.
+#[repr(C)]
+struct SizeStats {
+    block_size: u64,
+    live_blocks: u64,
+    free_blocks: u64,
 }
 
 /// `struct shm_recovery`.
@@ -65,6 +73,22 @@ unsafe extern "C" fn shm_get_stats(out: *mut Stats, size: usize) -> bool {
     }
     // SAFETY: the header requires `size` writable bytes.
     unsafe { fill(out, size, &result) };
+    true
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_walk_sizes(
+    visit: Option<unsafe extern "C" fn(*const SizeStats, *mut c_void) -> c_int>,
+    context: *mut c_void,
+) -> bool {
+    let Some(visit) = visit else { return fail(libc::EINVAL, "the callback is null") };
+    let Some(stats) = with_heap(|heap| Ok(heap.stats())) else { return false };
+    for OrderStats { block_size, live_blocks, free_blocks, .. } in stats.sizes {
+        // SAFETY: the caller's own function, with the arguments that the header describes.
+        if unsafe { visit(&SizeStats { block_size, live_blocks, free_blocks }, context) } != 0 {
+            break;
+        }
+    }
     true
 }
 

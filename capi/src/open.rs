@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 use std::ptr::NonNull;
 
-use shm_alloc::{Creation, Heap, OpenError, Options};
+use shm_alloc::{Creation, Fit, Heap, OpenError, Options};
 
 use crate::call::{fail, to_path, with_heap};
 
@@ -23,7 +23,12 @@ const PREFAULT: u32 = 1 << 4;
 const LOCK: u32 = 1 << 5;
 const HUGE_PAGES: u32 = 1 << 6;
 const NO_DUMP: u32 = 1 << 7;
-const KNOWN_FLAGS: u32 = (1 << 8) - 1;
+const TIGHT_FIT: u32 = 1 << 8;
+const POW2_FIT: u32 = 1 << 9;
+const KNOWN_FLAGS: u32 = (1 << 10) - 1;
+
+const FIT_POW2: c_int = 1;
+const FIT_TIGHT: c_int = 2;
 
 /// `struct shm_options`. Zero is the default of every field.
 #[repr(C)]
@@ -52,6 +57,10 @@ impl CallerOptions {
                 self.flags & CREATE_NEW != 0 && self.flags & OPEN_EXISTING != 0,
                 "SHM_OPT_CREATE_NEW excludes SHM_OPT_OPEN_EXISTING",
             ),
+            (
+                self.flags & TIGHT_FIT != 0 && self.flags & POW2_FIT != 0,
+                "SHM_OPT_TIGHT_FIT excludes SHM_OPT_POW2_FIT",
+            ),
             (self.backing > BACKING_MEMORY, "the backing is unknown to this version"),
             (self.backing == BACKING_FD && self.fd < 0, "the file descriptor is negative"),
             (self.backing == BACKING_MEMORY && self.address.is_null(), "the address of the memory is null"),
@@ -71,9 +80,11 @@ impl CallerOptions {
             .huge_pages(has(HUGE_PAGES))
             .exclude_from_dumps(has(NO_DUMP));
         type Setter = fn(&mut Options, u64) -> &mut Options;
-        let settings: [(u64, Setter); 7] = [
+        let settings: [(u64, Setter); 9] = [
             ((self.flags & CREATE_NEW).into(), |options, _| options.creation(Creation::CreateNew)),
             ((self.flags & OPEN_EXISTING).into(), |options, _| options.creation(Creation::OpenExisting)),
+            ((self.flags & TIGHT_FIT).into(), |options, _| options.fit(Fit::Tight)),
+            ((self.flags & POW2_FIT).into(), |options, _| options.fit(Fit::Pow2)),
             (self.size, Options::size),
             (self.min_alloc, Options::min_alloc),
             (self.max_alloc, Options::max_alloc),
@@ -139,6 +150,11 @@ unsafe extern "C" fn shm_init_with(options: *const CallerOptions, size: usize) -
 #[unsafe(no_mangle)]
 extern "C" fn shm_was_created() -> bool {
     Heap::global().is_some_and(Heap::created)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn shm_get_fit() -> c_int {
+    shm_alloc::shm_get_fit().map_or(0, |fit| if fit == Fit::Tight { FIT_TIGHT } else { FIT_POW2 })
 }
 
 #[unsafe(no_mangle)]

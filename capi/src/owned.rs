@@ -2,11 +2,11 @@
 
 use shm_alloc::Offset;
 
-use crate::call::with_heap;
+use crate::call::{asking, with_heap};
 
 #[unsafe(no_mangle)]
 extern "C" fn shm_malloc_owned(size: usize) -> Offset {
-    with_heap(|heap| heap.allocate_owned(size)).unwrap_or_default()
+    asking(size, |heap| heap.allocate_owned(size)).unwrap_or_default()
 }
 
 #[unsafe(no_mangle)]

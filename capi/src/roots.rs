@@ -4,7 +4,16 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 
 use shm_alloc::{Error, Heap, Offset};
 
-use crate::call::{fail, with_heap};
+use crate::call::{asking, fail, with_heap};
+
+/// Null becomes the empty name, which is refused.
+///
+/// # Safety
+/// `name` is null or a C string that outlives `'a`.
+unsafe fn to_name<'a>(name: *const c_char) -> &'a [u8] {
+    // SAFETY: by this function's contract.
+    if name.is_null() { b"" } else { unsafe { CStr::from_ptr(name) }.to_bytes() }
+}
 
 /// As `with_heap`, for a call that takes a name.
 ///
@@ -14,9 +23,8 @@ pub unsafe fn with_name<T>(
     name: *const c_char,
     call: impl FnOnce(&'static Heap, &[u8]) -> Result<T, Error>,
 ) -> Option<T> {
-    // SAFETY: by this function's contract. Null is refused as the empty name.
-    let name = if name.is_null() { c"" } else { unsafe { CStr::from_ptr(name) } };
-    with_heap(|heap| call(heap, name.to_bytes()))
+    // SAFETY: by this function's contract.
+    with_heap(|heap| call(heap, unsafe { to_name(name) }))
 }
 
 #[unsafe(no_mangle)]
@@ -67,7 +75,7 @@ unsafe extern "C" fn shm_root_find_or_create(
     // SAFETY: the header asks for a string, and for a function that takes these arguments.
     unsafe {
         let fill = |bytes: &mut [u8]| init.map_or((), |init| init(bytes.as_mut_ptr().cast(), context));
-        with_name(name, |heap, name| heap.find_or_create_block(name, size, fill)).unwrap_or_default()
+        asking(size, |heap| heap.find_or_create_block(to_name(name), size, fill)).unwrap_or_default()
     }
 }
 

@@ -4,6 +4,9 @@ use std::ffi::CStr;
 use std::fmt;
 
 /// Why an operation on an open heap failed. Building one allocates nothing.
+///
+/// For a request that was refused, [`Heap::explain`](crate::Heap::explain) adds the figures and the
+/// setting to change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Error {

@@ -27,6 +27,17 @@ impl<P: Platform> Core<P> {
         })?
     }
 
+    /// Makes a live block hold `size` bytes without moving it. False if it cannot.
+    pub fn resize_here(&self, caller: Caller, offset: u64, size: u64) -> Result<bool, Error> {
+        let live = self.spans().locate(offset)?;
+        self.sizes.class_for(size, 1)?;
+        let whole = self.sizes.class_for(size.next_multiple_of(1 << UNIT_ORDER).max(1 << UNIT_ORDER), 1);
+        let resize = |class: Class| self.resize_in_place(caller, live, class, &Request::plain(size));
+        let resized =
+            self.owners().borrowing(caller.process, live, || (whole.map_or(Ok(false), resize), true))?;
+        if size <= live.usable { Ok(true) } else { resized }
+    }
+
     /// Nobody else frees `live` meanwhile.
     fn resize_kept(
         &self,

@@ -9,11 +9,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::fs::{Mode, OFlags};
 
+use super::last_error::{last_error_ptr, report_aligned_refusal, report_formatted};
 use super::{exclusively, fast_path, install, report_error, report_open_error, uninstall};
 use crate::core::{Geometry, Layout};
 use crate::segment::{Found, HeapFile, keeping_errno};
-use crate::settings::file_from_env;
-use crate::{Error, Heap, Offset, OpenError, Options};
+use crate::settings::{file_from_env, fit_from_env};
+use crate::{Error, Fit, Heap, Offset, OpenError, Options};
 
 /// C's name for an [`Offset`].
 #[allow(non_camel_case_types)]
@@ -73,9 +74,15 @@ pub fn get_mapping_size_needed_by_shm() -> usize {
     len
 }
 
-/// The largest request that the heap accepts. It works before [`shm_init`].
+/// The fit of the process-wide heap or, before [`shm_init`], the one in `SHM_FIT`. `None` if that is bad.
+pub fn shm_get_fit() -> Option<Fit> {
+    let fit = Heap::global().map_or_else(|| keeping_errno(fit_from_env), |heap| Ok(heap.fit()));
+    fit.inspect_err(|error| report_open_error(error, None)).ok()
+}
+
+/// The largest request that the heap accepts under this process's fit. It works before [`shm_init`].
 pub fn get_shm_max_allocatable_size() -> usize {
-    size_from(|geometry| 1 << geometry.max_order)
+    shm_get_fit().map_or(0, |fit| size_from(|geometry| geometry.max_alloc(fit)))
 }
 
 /// The size of the smallest block. It works before [`shm_init`].
@@ -143,6 +150,8 @@ pub unsafe fn shm_init(address: *mut c_void, file: Option<&Path>) -> bool {
 /// # Safety
 /// No thread uses that heap, a reference to it or a pointer into it, during or after this call.
 pub unsafe fn shm_deinit() {
+    // The figures of this thread's last refusal are read while the heap is there.
+    last_error_ptr();
     // SAFETY: by this function's contract.
     keeping_errno(|| exclusively(|| unsafe { uninstall() }));
 }
@@ -151,6 +160,13 @@ pub unsafe fn shm_deinit() {
 #[inline(always)]
 fn with_heap<T>(call: impl FnOnce(&Heap) -> Result<T, Error>) -> Option<T> {
     Heap::global().ok_or(Error::NotInitialized).and_then(call).map_err(report_error).ok()
+}
+
+/// As `with_heap`, for a call that asks for `size` bytes.
+#[inline(always)]
+fn asking<T>(size: usize, align: usize, call: impl FnOnce(&Heap) -> Result<T, Error>) -> Option<T> {
+    let result = Heap::global().ok_or(Error::NotInitialized).and_then(call);
+    result.map_err(|error| report_aligned_refusal(error, size, align)).ok()
 }
 
 fn to_pointer(offset: Offset) -> *mut c_void {
@@ -173,18 +189,30 @@ pub fn shm_malloc(size: usize) -> shm_offt {
 #[cold]
 #[inline(never)]
 extern "C" fn shm_malloc_slowly(size: usize) -> shm_offt {
-    with_heap(|heap| heap.allocate_plain(size)).unwrap_or_default()
+    asking(size, 1, |heap| heap.allocate_plain(size)).unwrap_or_default()
 }
 
 /// A block of `count * size` zero bytes, or [`SHM_NULL`].
 pub fn shm_calloc(count: usize, size: usize) -> shm_offt {
-    with_heap(|heap| heap.allocate_zeroed(count.checked_mul(size).ok_or(Error::TooLarge)?))
-        .unwrap_or_default()
+    match count.checked_mul(size) {
+        Some(total) => asking(total, 1, |heap| heap.allocate_zeroed(total)).unwrap_or_default(),
+        None => refuse_product(count, size),
+    }
+}
+
+#[cold]
+fn refuse_product(count: usize, size: usize) -> shm_offt {
+    if let Some(largest) = with_heap(|heap| Ok(heap.max_alloc())) {
+        let (error, cause) = (Error::TooLarge, Error::TooLarge.message().to_str().unwrap_or_default());
+        let text = format_args!("{cause} (asked for {count} times {size} bytes; the largest is {largest})");
+        report_formatted(error.errno(), text);
+    }
+    SHM_NULL
 }
 
 /// [`Heap::allocate_aligned`] on the process-wide heap, or [`SHM_NULL`].
 pub fn shm_aligned_alloc(alignment: usize, size: usize) -> shm_offt {
-    with_heap(|heap| heap.allocate_aligned(size, alignment)).unwrap_or_default()
+    asking(size, alignment, |heap| heap.allocate_aligned(size, alignment)).unwrap_or_default()
 }
 
 /// [`Heap::reallocate`] on the process-wide heap, or [`SHM_NULL`] with the block unchanged. As in
@@ -194,7 +222,7 @@ pub fn shm_aligned_alloc(alignment: usize, size: usize) -> shm_offt {
 /// As for [`Heap::reallocate`].
 pub unsafe fn shm_realloc(offset: shm_offt, size: usize) -> shm_offt {
     // SAFETY: by this function's contract.
-    with_heap(|heap| unsafe {
+    asking(size, 1, |heap| unsafe {
         match size == 0 && !offset.is_null() {
             true => heap.free(offset).map(|()| SHM_NULL),
             false => heap.reallocate(offset, size),
@@ -243,7 +271,7 @@ pub fn ptr_malloc(size: usize) -> *mut c_void {
 #[cold]
 #[inline(never)]
 extern "C" fn ptr_malloc_slowly(size: usize) -> *mut c_void {
-    with_heap(|heap| Ok(heap.pointer(heap.allocate_plain(size)?).cast())).unwrap_or(null_mut())
+    asking(size, 1, |heap| Ok(heap.pointer(heap.allocate_plain(size)?).cast())).unwrap_or(null_mut())
 }
 
 /// [`shm_calloc`], as a pointer or null.

@@ -1,13 +1,17 @@
 //! Each thread's last error, recorded in a way that is safe in a signal handler.
 //!
 //! It lies in the thread's slot, which a thread takes at its first failure. Recording makes no system call.
+//!
+//! A full heap that serves as a cache refuses all the time, and nobody reads why. So such a refusal only
+//! leaves a note of its request, from which the first reader makes the text.
 
 use std::ffi::{CStr, c_char};
 use std::fmt;
 use std::path::Path;
 
+use super::{opening, with_opening};
 use crate::segment::{Message, set_errno, this_thread};
-use crate::{Error, OpenError};
+use crate::{Error, Heap, OpenError};
 
 /// Sets `errno`, and passes this thread's message and id to `write`.
 fn record(errno: i32, write: impl FnOnce(&Message, u32)) {
@@ -22,6 +26,63 @@ fn record(errno: i32, write: impl FnOnce(&Message, u32)) {
 #[cold]
 pub fn report_error(error: Error) {
     record(error.errno(), |message, thread| message.set(thread, error.message()));
+}
+
+/// A request that found no free block, in one word so that no signal handler sees half of it.
+/// Bits 0-40 `size`, 41-46 the order of `align`, 47-62 `opening`, and 63 is set.
+struct Note {
+    size: u64,
+    align: u64,
+    opening: u16,
+}
+
+impl Note {
+    const SIZE: u64 = (1 << 41) - 1;
+
+    fn pack(&self) -> u64 {
+        let order = u64::from(self.align.trailing_zeros() & 63);
+        self.size.min(Self::SIZE) | order << 41 | u64::from(self.opening) << 47 | 1 << 63
+    }
+
+    fn unpack(word: u64) -> Self {
+        Self { size: word & Self::SIZE, align: 1 << (word >> 41 & 63), opening: (word >> 47) as u16 }
+    }
+}
+
+/// As [`report_error`], for a request of `size` bytes to the process-wide heap. If it was refused for
+/// its size, the message is that of [`Heap::explain`].
+#[cold]
+pub fn report_refusal(error: Error, size: usize) {
+    report_aligned_refusal(error, size, 1);
+}
+
+#[cold]
+pub(super) fn report_aligned_refusal(error: Error, size: usize, align: usize) {
+    let (size, align) = (size as u64, align as u64);
+    match (error, Heap::global()) {
+        (Error::OutOfMemory, _) => {
+            let note = Note { size, align, opening: opening() }.pack();
+            record(error.errno(), |message, thread| message.set_with_note(thread, error.message(), note));
+        }
+        (Error::TooLarge | Error::NoSpace, Some(heap)) => {
+            report_formatted(error.errno(), format_args!("{}", heap.explain_aligned(error, size, align)));
+        }
+        _ => report_error(error),
+    }
+}
+
+/// Turns a note into text. If another thread has closed the heap, the size is all that is known.
+#[cold]
+#[inline(never)]
+fn write_out(message: &Message, thread: u32, Note { size, align, opening }: Note) {
+    let error = Error::OutOfMemory;
+    match with_opening(opening, |heap| heap.explain_aligned(error, size, align)) {
+        Some(refusal) => message.format(thread, format_args!("{refusal}")),
+        None => {
+            let cause = error.message().to_str().unwrap_or_default();
+            message.format(thread, format_args!("{cause} (asked for {size} bytes)"));
+        }
+    }
 }
 
 /// As [`report_error`], with any `errno` and a text that is cut off after [`Message::MAX_LEN`] bytes.
@@ -60,9 +121,14 @@ pub fn report_error_text(errno: i32, text: &str) {
 /// The message of this thread's last failure, or an empty one, as C sees it. It is valid until the
 /// thread's next failure or its end.
 pub fn last_error_ptr() -> *const c_char {
-    this_thread::slot()
-        .and_then(|slot| this_thread::message(slot).get(this_thread::id()))
-        .unwrap_or(c"".as_ptr())
+    let text = this_thread::slot().and_then(|slot| {
+        let (message, thread) = (this_thread::message(slot), this_thread::id());
+        if let Some(note) = message.note(thread) {
+            write_out(message, thread, Note::unpack(note));
+        }
+        message.get(thread)
+    });
+    text.unwrap_or(c"".as_ptr())
 }
 
 /// The cause of this thread's last failed `shm_*` or `ptr_*` call, in words, or an empty string.

@@ -5,11 +5,13 @@ mod last_error;
 
 use std::cell::UnsafeCell;
 use std::mem::MaybeUninit;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU16, AtomicU32, AtomicU64};
 use std::time::Duration;
 
-pub use last_error::{last_error_ptr, report_error, report_error_text, report_open_error, shm_last_error};
+pub use last_error::{
+    last_error_ptr, report_error, report_error_text, report_open_error, report_refusal, shm_last_error,
+};
 
 use crate::heap::FastPath;
 use crate::segment::{SlotValues, sleep};
@@ -25,6 +27,13 @@ static HEAP: Storage = Storage(UnsafeCell::new(MaybeUninit::uninit()));
 
 /// Whether `HEAP` holds a heap. The Release in `install` publishes it to the Acquire in `Heap::global`.
 static IS_OPEN: AtomicBool = AtomicBool::new(false);
+
+/// Counts the closings of the process-wide heap, and so tells one opening from the next.
+static OPENING: AtomicU16 = AtomicU16::new(0);
+
+/// The threads in `with_opening` in the low half, and their pid in the high one. So a forked child
+/// does not wait for its parent's.
+static VISITORS: AtomicU64 = AtomicU64::new(0);
 
 static NO_CACHES: SlotValues = SlotValues::new();
 
@@ -62,6 +71,24 @@ fn exclusively<T>(work: impl FnOnce() -> T) -> T {
     result
 }
 
+/// The number of the present opening. The caller is using the heap, so it does not change.
+fn opening() -> u16 {
+    // Relaxed: see above.
+    OPENING.load(Relaxed)
+}
+
+/// Runs `look` on the process-wide heap if that is still the one of `opening`, and keeps it open
+/// meanwhile. It is for a caller that another thread may close the heap on, and never waits.
+fn with_opening<T>(opening: u16, look: impl FnOnce(&Heap) -> T) -> Option<T> {
+    let me = u64::from(std::process::id());
+    // SeqCst, here and in `uninstall`: either this sees the closing, or that sees this visitor.
+    let _ = VISITORS
+        .fetch_update(SeqCst, SeqCst, |word| Some(if word >> 32 == me { word } else { me << 32 } + 1));
+    let result = (OPENING.load(SeqCst) == opening).then(Heap::global).flatten().map(look);
+    VISITORS.fetch_sub(1, SeqCst);
+    result
+}
+
 /// The caller is in `exclusively`, and has found no heap.
 fn install(heap: Heap) -> &'static Heap {
     // SAFETY: nobody reads `HEAP` while no heap is open, and the caller keeps other writers out.
@@ -79,6 +106,11 @@ unsafe fn uninstall() {
     // Relaxed, both: the lock orders them against `install`, and nobody else is using the heap.
     CACHES.store((&raw const NO_CACHES).cast_mut(), Relaxed);
     if IS_OPEN.swap(false, Relaxed) {
+        OPENING.fetch_add(1, SeqCst);
+        let has_visitors = |word: u64| word as u32 != 0 && word >> 32 == u64::from(std::process::id());
+        while has_visitors(VISITORS.load(SeqCst)) {
+            sleep(Duration::from_micros(100));
+        }
         // SAFETY: `install` wrote it, and the caller vouches that nobody uses it.
         unsafe { (*HEAP.0.get()).assume_init_drop() };
     }

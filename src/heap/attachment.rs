@@ -18,7 +18,7 @@ use crate::sync::Place;
 
 #[repr(C)]
 pub struct Attachment {
-    membership: Membership,
+    pub(super) membership: Membership,
     warmup: Warmup,
     /// For each slot, the address of a cache.
     caches: SlotValues,
@@ -129,6 +129,7 @@ impl Heap {
 
 impl Drop for Heap {
     fn drop(&mut self) {
+        self.stop_purging();
         self.attachment.membership.leave(&self.core);
     }
 }

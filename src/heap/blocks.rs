@@ -7,7 +7,7 @@ use crate::{Error, Fit, Offset};
 impl Heap {
     /// Allocates a block of at least `size` bytes, with unspecified contents. Under the default
     /// [`Fit`] it takes the next power of two, and its offset is a multiple of that. Size 0 gives the
-    /// smallest block.
+    /// smallest block. [`explain`](Self::explain) puts figures and a remedy to a refusal.
     #[inline(always)]
     pub fn allocate(&self, size: usize) -> Result<Offset, Error> {
         self.fast_path().and_then(|fast| fast.allocate(size)).map_or_else(|| self.allocate_plain(size), Ok)
@@ -140,6 +140,24 @@ impl Heap {
             }
         };
         self.core.resize(self.caller()?, offset.get(), size as u64, copy).map(Offset::new)
+    }
+
+    /// As [`reallocate`](Self::reallocate), but the block never moves. Returns whether it now holds
+    /// `size` bytes. Only a block that takes a multiple of 64 KiB changes its room.
+    ///
+    /// ```
+    /// let heap = shm_alloc::Options::new().fit(shm_alloc::Fit::Tight).anonymous()?;
+    /// let (small, large) = (heap.allocate(100)?, heap.allocate(3 << 20)?);
+    /// // SAFETY: nobody else uses the blocks.
+    /// assert!(unsafe { heap.resize_in_place(large, 5 << 20)? && !heap.resize_in_place(small, 200)? });
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Safety
+    /// Nothing frees or resizes the block during this call, or uses more than `size` bytes of it
+    /// after a success.
+    pub unsafe fn resize_in_place(&self, offset: Offset, size: usize) -> Result<bool, Error> {
+        self.core.resize_here(self.caller()?, offset.get(), size as u64)
     }
 
     /// The bytes of a live block that may be used: the size of its class or, for a large block,

@@ -80,8 +80,7 @@ impl Heap {
 
     /// As [`trim`](Self::trim), telling `progress` the steps done and the steps in all.
     pub fn trim_with_progress(&self, progress: impl FnMut(u64, u64)) -> Result<u64, Error> {
-        let resident =
-            || self.file_bytes().unwrap_or_else(|| self.areas().map(|area| area.resident_bytes).sum());
+        let resident = || self.file_bytes().unwrap_or_else(|| self.core.inspect().backed_bytes());
         let caller = self.caller_as_is()?;
         let before = resident();
         self.core.trim(caller, progress);

@@ -8,6 +8,8 @@ mod latency;
 mod maintenance;
 mod open;
 mod options;
+mod purge;
+mod refusal;
 mod startup;
 mod tables;
 mod upgrade;
@@ -16,12 +18,14 @@ mod warmup;
 use std::fmt;
 use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
+use std::sync::Mutex;
 
 pub use options::{Creation, Options};
+pub use refusal::Refusal;
 
 use crate::Offset;
 use crate::core::{Core, Fit, Geometry};
-use crate::segment::{ForkWiped, Segment};
+use crate::segment::{ForkWiped, Segment, Ticker};
 use attachment::Attachment;
 pub(crate) use attachment::FastPath;
 
@@ -47,6 +51,8 @@ pub struct Heap {
     base: NonNull<u8>,
     attachment: ForkWiped<Attachment>,
     core: Core<Segment>,
+    /// The thread that returns free pages, if there is one.
+    purger: Mutex<Option<Ticker>>,
     writable: bool,
     created: bool,
 }

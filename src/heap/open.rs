@@ -215,6 +215,8 @@ impl Options {
             file.leave_gate();
         }
         heap.apply_latency_options(self)?;
+        heap.set_purge_delay(self.purge_delay)
+            .map_err(|source| OpenError::System { action: "start the thread for the purge delay", source })?;
         Ok(heap)
     }
 
@@ -290,6 +292,7 @@ impl Options {
             // SAFETY: the metadata is the page-aligned start of a mapping, which the core keeps.
             // Other processes reach it through the same core.
             core: unsafe { Core::new(Region::new(metadata, layout.data), layout, self.fit, segment) },
+            purger: Default::default(),
             writable: !self.read_only,
             created,
         };

@@ -1,11 +1,12 @@
 //! The choices with which a heap is opened.
 
 use std::ptr::NonNull;
+use std::time::Duration;
 
 use crate::core::{Fit, Geometry, MAX_CAPACITY, MIN_ORDER, Placement};
 use crate::error::OpenError;
 use crate::segment::Address;
-use crate::settings::{parse_fit, parse_mode, parse_size};
+use crate::settings::{fit_from_env, parse_delay, parse_mode, parse_size, variable};
 use crate::shape::MIN_CAPACITY;
 
 const DEFAULT_SIZE: u64 = 1 << 30;
@@ -63,6 +64,7 @@ pub struct Options {
     max_alloc: Option<Setting>,
     pub(super) mode: Option<u32>,
     pub(super) fit: Fit,
+    pub(super) purge_delay: Option<Duration>,
     pub(super) creation: Creation,
     pub(super) read_only: bool,
     pub(super) address: Address,
@@ -88,6 +90,7 @@ impl Options {
             max_alloc: None,
             mode: None,
             fit: Fit::Pow2,
+            purge_delay: None,
             creation: Creation::OpenOrCreate,
             read_only: false,
             address: Address::Any,
@@ -99,24 +102,23 @@ impl Options {
         }
     }
 
-    /// The defaults, changed by `SHM_SIZE`, `SHM_MIN_ALLOC`, `SHM_MAX_ALLOC`, `SHM_MODE` and `SHM_FIT`. An
-    /// empty variable counts as unset.
+    /// The defaults, changed by `SHM_SIZE`, `SHM_MIN_ALLOC`, `SHM_MAX_ALLOC`, `SHM_MODE`, `SHM_FIT` and
+    /// `SHM_PURGE_DELAY`. An empty variable counts as unset.
     pub fn from_env() -> Result<Self, OpenError> {
-        let text = |name: &str| {
-            std::env::var_os(name)
-                .map(|text| text.to_string_lossy().into_owned())
-                .filter(|text| !text.trim().is_empty())
-        };
         let size = |name: &'static str| {
-            text(name).map(|text| parse_size(name, &text).map(|value| Setting { name, value })).transpose()
+            variable(name)
+                .map(|text| parse_size(name, &text).map(|value| Setting { name, value }))
+                .transpose()
         };
         let defaults = Self::new();
         Ok(Self {
             size: size("SHM_SIZE")?.unwrap_or(defaults.size),
             min_alloc: size("SHM_MIN_ALLOC")?,
             max_alloc: size("SHM_MAX_ALLOC")?,
-            mode: text("SHM_MODE").map(|text| parse_mode("SHM_MODE", &text)).transpose()?,
-            fit: text("SHM_FIT").map_or(Ok(defaults.fit), |text| parse_fit("SHM_FIT", &text))?,
+            mode: variable("SHM_MODE").map(|text| parse_mode("SHM_MODE", &text)).transpose()?,
+            fit: fit_from_env()?,
+            purge_delay: variable("SHM_PURGE_DELAY")
+                .map_or(Ok(None), |text| parse_delay("SHM_PURGE_DELAY", &text))?,
             ..defaults
         })
     }
@@ -133,7 +135,8 @@ impl Options {
         self
     }
 
-    /// A cap on the largest block, a power of two. Without one, that is at least half the heap.
+    /// A cap on the largest block, a power of two. Without one, that is at least half the heap,
+    /// and nearly all of it under a tight [`fit`](Self::fit).
     pub fn max_alloc(&mut self, bytes: u64) -> &mut Self {
         self.max_alloc = Some(Setting { name: "maximum block size", value: bytes });
         self
@@ -148,6 +151,13 @@ impl Options {
     /// ```
     pub fn fit(&mut self, fit: Fit) -> &mut Self {
         self.fit = fit;
+        self
+    }
+
+    /// Has free pages go back to the system by themselves, as by
+    /// [`Heap::set_purge_delay`](crate::Heap::set_purge_delay). The default is `None`, for never.
+    pub fn purge_delay(&mut self, delay: Option<Duration>) -> &mut Self {
+        self.purge_delay = delay;
         self
     }
 

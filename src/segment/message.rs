@@ -4,7 +4,7 @@ use std::ffi::{CStr, c_char};
 use std::fmt::{self, Write};
 use std::ptr::null_mut;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicPtr, AtomicU8, AtomicU32, compiler_fence};
+use std::sync::atomic::{AtomicPtr, AtomicU8, AtomicU32, AtomicU64, compiler_fence};
 
 /// Only one thread and its signal handlers use a message at a time, so the orderings here restrain
 /// just the compiler. Each method takes that thread's id, because a thread may come by a message
@@ -16,6 +16,8 @@ pub struct Message {
     writes: AtomicU32,
     /// A constant or `buffer`, unless `author` is 0.
     text: AtomicPtr<c_char>,
+    /// What a fuller text can be made of if anyone asks, or 0. Any new text clears it.
+    note: AtomicU64,
     /// The last byte stays zero.
     buffer: [AtomicU8; Self::MAX_LEN + 1],
 }
@@ -29,6 +31,7 @@ impl Message {
             author: AtomicU32::new(0),
             writes: AtomicU32::new(0),
             text: AtomicPtr::new(null_mut()),
+            note: AtomicU64::new(0),
             buffer: [const { AtomicU8::new(0) }; Self::MAX_LEN + 1],
         }
     }
@@ -41,6 +44,19 @@ impl Message {
 
     pub fn set(&self, thread: u32, text: &'static CStr) {
         self.publish(thread, text.as_ptr());
+    }
+
+    /// As `set`, with a `note` that is not 0.
+    pub fn set_with_note(&self, thread: u32, text: &'static CStr, note: u64) {
+        self.set(thread, text);
+        // Release: pairs with `note`.
+        self.note.store(note, Release);
+    }
+
+    /// The note that goes with the text that `thread` wrote last.
+    pub fn note(&self, thread: u32) -> Option<u64> {
+        // Acquire: pairs with `set_with_note`.
+        self.get(thread).map(|_| self.note.load(Acquire)).filter(|&note| note != 0)
     }
 
     /// It is safe in a signal handler if formatting the arguments is, as for numbers and strings.
@@ -64,6 +80,8 @@ impl Message {
     }
 
     fn publish(&self, thread: u32, text: *const c_char) {
+        // Relaxed: the stores below order it.
+        self.note.store(0, Relaxed);
         // Release, both: pair with `get`.
         self.text.store(text.cast_mut(), Release);
         self.author.store(thread, Release);

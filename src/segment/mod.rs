@@ -18,6 +18,7 @@ mod replacement;
 mod signature;
 pub mod this_thread;
 mod thread_slots;
+mod ticker;
 
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
@@ -40,6 +41,7 @@ pub use message::Message;
 pub use replacement::Replacement;
 pub use signature::Found;
 pub use thread_slots::SlotValues;
+pub use ticker::Ticker;
 
 use crate::core::{Error, Identity, Platform, Reach};
 
@@ -64,6 +66,23 @@ pub struct Segment {
 impl Segment {
     pub fn new(mapping: Mapping, backing: Backing) -> Self {
         Self { mapping, backing, metadata_copy: None, pinned: AtomicBool::new(false) }
+    }
+
+    /// A second value for the same memory and descriptor.
+    ///
+    /// # Safety
+    /// It is never dropped, and is used only while this one lives.
+    pub unsafe fn alias(&self) -> Self {
+        // SAFETY: by this function's contract.
+        let (mapping, backing) = unsafe {
+            let backing = match &self.backing {
+                Backing::File(file) => Backing::File(file.alias()),
+                Backing::Private => Backing::Private,
+                Backing::Foreign => Backing::Foreign,
+            };
+            (Mapping::foreign(self.mapping.start(), self.mapping.len()), backing)
+        };
+        Self { mapping, backing, metadata_copy: None, pinned: AtomicBool::new(self.pinned.load(Relaxed)) }
     }
 
     pub fn file(&self) -> Option<&HeapFile> {

@@ -5,6 +5,7 @@ mod support;
 mod backing;
 mod bad_input;
 mod c_interface;
+mod choice_of_fit;
 #[cfg(feature = "allocator-api2")]
 mod containers;
 mod creation;
@@ -16,6 +17,7 @@ mod latency;
 mod model;
 mod placement;
 mod processes;
+mod purge;
 mod settings;
 mod signals;
 mod threads;

@@ -192,6 +192,17 @@ impl<P: Platform> Inspector<'_, P> {
         orders
     }
 
+    /// The bytes of data that are recorded as backed. It reads no marks.
+    pub fn backed_bytes(&self) -> u64 {
+        let pages = |unit: u32| u64::from(UNIT_PAGES.min(self.backing.record(Unit(unit)).backed));
+        self.backing.below_frontier().map(pages).sum::<u64>() << PAGE_ORDER
+    }
+
+    /// About the longest free run in bytes, found as by `largest_listed`.
+    pub fn longest_listed(&self) -> u64 {
+        Unit(self.tree.index().largest().0).offset()
+    }
+
     /// About the largest request that fits now, by the stacks alone. It allocates nothing, and its
     /// time does not grow with the heap.
     pub fn largest_listed(&self) -> u64 {

@@ -79,7 +79,15 @@ impl Program {
     /// A command for it that inherits none of the heap's settings.
     pub fn command(&self) -> Command {
         let mut command = Command::new(self.path());
-        for name in ["SHM_FILE", "SHM_SIZE", "SHM_MIN_ALLOC", "SHM_MAX_ALLOC", "SHM_MODE"] {
+        for name in [
+            "SHM_FILE",
+            "SHM_SIZE",
+            "SHM_MIN_ALLOC",
+            "SHM_MAX_ALLOC",
+            "SHM_MODE",
+            "SHM_FIT",
+            "SHM_PURGE_DELAY",
+        ] {
             command.env_remove(name);
         }
         command
