@@ -13,7 +13,7 @@ use crate::text::size;
 /// No area is smaller.
 const FINEST: u64 = 64 << 10;
 
-/// Three neighbouring block sizes, which share a colour.
+/// The block sizes of three doublings, which share a colour. A size on a border is in the lower class.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Class(usize);
 
@@ -21,12 +21,12 @@ pub struct Class(usize);
 /// colour-blind readers can tell apart.
 const CLASSES: [(&str, u8, &str); 7] = [
     ("16-64 B", 25, "#0072b2"),
-    ("128-512 B", 74, "#56b4e9"),
-    ("1-4 KiB", 36, "#009e73"),
-    ("8-32 KiB", 185, "#f0e442"),
-    ("64-256 KiB", 214, "#e69f00"),
-    ("0.5-2 MiB", 166, "#d55e00"),
-    ("4 MiB up", 175, "#cc79a7"),
+    ("65-512 B", 74, "#56b4e9"),
+    ("0.5-4 KiB", 36, "#009e73"),
+    ("4-32 KiB", 185, "#f0e442"),
+    ("32-256 KiB", 214, "#e69f00"),
+    ("0.25-2 MiB", 166, "#d55e00"),
+    ("over 2 MiB", 175, "#cc79a7"),
 ];
 
 impl Class {
@@ -35,7 +35,7 @@ impl Class {
     }
 
     pub fn of(block_size: u64) -> Self {
-        Self(((block_size.max(16).ilog2() as usize - 4) / 3).min(CLASSES.len() - 1))
+        Self(((block_size.max(16).next_power_of_two().ilog2() as usize - 4) / 3).min(CLASSES.len() - 1))
     }
 
     pub fn name(self) -> &'static str {
@@ -76,7 +76,9 @@ impl Cell {
             areas[index_at(areas, range.start)..].iter().take_while(|area| area.offset.get() < range.end)
         {
             let overlap = end(area).min(range.end) - area.offset.get().max(range.start);
-            live[Class::of(area.block_size).0] += overlap.min(area.live_blocks * area.block_size);
+            // Where in a long span its live blocks lie is not known, so each cell gets its share.
+            let bytes = u128::from(area.live_blocks * area.block_size) * u128::from(overlap);
+            live[Class::of(area.block_size).0] += bytes.div_ceil(area.len.into()) as u64;
             cell = if area.resident_bytes > 0 || cell == Self::Free { Self::Free } else { Self::Returned };
         }
         let share = live.iter().sum::<u64>() as f64 / (range.end - range.start) as f64;
@@ -115,7 +117,9 @@ impl Grid {
                 len if len > cell_bytes * columns => {
                     let cell = Cell::of(areas, range.clone());
                     let words = match cell {
-                        Cell::Live(..) => format!("one block of {}", size(len)),
+                        Cell::Live(..) => {
+                            format!("one block of {}", size(areas[index_at(areas, range.start)].len))
+                        }
                         Cell::Free => format!("{} free", size(len)),
                         Cell::Returned | Cell::Outside => format!("{} returned or never used", size(len)),
                     };

@@ -13,6 +13,7 @@ pub fn render(survey: &Survey) -> String {
     }
     object["fragmentation"] = survey.fragmentation().into();
     object["orders"] = survey.stats.orders.iter().map(order).collect();
+    object["sizes"] = survey.stats.sizes.iter().map(order).collect();
     object["roots"] = survey.roots.iter().map(root).collect();
     object["processes"] = survey.stats.processes.iter().map(process).collect();
     // JSON lets DEL and the controls above it stand, but terminals act on them. They occur only in strings.

@@ -41,15 +41,26 @@ pub fn render(survey: &Survey) -> String {
         [(String::new(), survey.fragmentation())],
     );
 
-    let by_order = |value: fn(&OrderStats) -> u64| {
-        survey
-            .stats
-            .orders
-            .iter()
-            .map(move |order| (format!(",block_size=\"{}\"", order.block_size), value(order)))
+    let by_size = |sizes: &[OrderStats], value: fn(&OrderStats) -> u64| -> Vec<_> {
+        sizes.iter().map(|size| (format!(",block_size=\"{}\"", size.block_size), value(size))).collect()
     };
-    page.gauge("order_live_blocks", "Live blocks of one size.", by_order(|order| order.live_blocks));
-    page.gauge("order_free_blocks", "Free blocks of one size.", by_order(|order| order.free_blocks));
+    let (orders, sizes) = (&survey.stats.orders, &survey.stats.sizes);
+    page.gauge(
+        "order_live_blocks",
+        "Live blocks that round up to one power of two.",
+        by_size(orders, |order| order.live_blocks),
+    );
+    page.gauge("order_free_blocks", "Free blocks of one size.", by_size(orders, |order| order.free_blocks));
+    page.gauge(
+        "size_live_blocks",
+        "Live blocks of exactly one size.",
+        by_size(sizes, |size| size.live_blocks),
+    );
+    page.gauge(
+        "size_free_blocks",
+        "Free blocks that lie among those.",
+        by_size(sizes, |size| size.free_blocks),
+    );
 
     // A series must be unique, and a pid is not: it comes once per handle and per namespace.
     let by_process = |value: fn(&ProcessStats) -> u64| {

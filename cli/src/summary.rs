@@ -12,8 +12,7 @@ const BAR: usize = 32;
 
 /// The whole summary.
 pub fn full(survey: &Survey) -> Vec<String> {
-    let used = survey.stats.orders.iter().filter(|order| order.live_blocks + order.free_blocks > 0);
-    let tables = [orders(&used.collect::<Vec<_>>()), roots(survey), processes(survey)];
+    let tables = [orders(&survey.sizes()), roots(survey), processes(survey)];
     let spaced = tables.into_iter().flat_map(|table| [String::new()].into_iter().chain(table));
     totals(survey).into_iter().chain(spaced).collect()
 }
@@ -31,8 +30,8 @@ pub fn brief(survey: &Survey, height: usize) -> Vec<String> {
     let rows = (height / 8).max(1);
     let (totals, roots, processes) = (totals(survey), cut(roots(survey), rows), cut(processes(survey), rows));
     let rows = height.saturating_sub(totals.len() + roots.len() + processes.len() + 1).max(2);
-    let mut live: Vec<&OrderStats> =
-        survey.stats.orders.iter().filter(|order| order.live_blocks > 0).collect();
+    let mut live = survey.sizes();
+    live.retain(|size| size.live_blocks > 0);
     live.sort_by_key(|order| Reverse(live_bytes(order)));
     let shown = rows.min(live.len());
     live[..shown].sort_by_key(|order| order.block_size);
@@ -66,6 +65,11 @@ fn totals(survey: &Survey) -> Vec<String> {
                 100.0 * survey.fragmentation()
             ),
         ),
+        line(
+            "tight fit",
+            survey.largest_free_block_tight(),
+            format!("largest free block with SHM_FIT=tight, which allows {}", size(survey.max_alloc_tight)),
+        ),
         line("resident", stats.resident_bytes, "taken from the system, metadata included".to_owned()),
     ];
     if survey.needs_recovery() {
@@ -88,14 +92,14 @@ fn table(heading: String, rows: impl Iterator<Item = String>, if_empty: &str) ->
     if lines.len() > 1 { lines } else { vec![format!("{FAINT}{if_empty}{FAINT:#}")] }
 }
 
-fn orders(orders: &[&OrderStats]) -> Vec<String> {
-    let most = orders.iter().map(|order| live_bytes(order)).max().unwrap_or(0).max(1);
-    let row = |order: &&OrderStats| {
+fn orders(orders: &[OrderStats]) -> Vec<String> {
+    let most = orders.iter().map(live_bytes).max().unwrap_or(0).max(1);
+    let row = |order: &OrderStats| {
         let (bytes, style) = (live_bytes(order), Class::of(order.block_size).style());
         let filled = (bytes * BAR as u64).div_ceil(most) as usize;
         format!(
             "{:>10} {:>11} {:>11} {:>10}  {style}{}{style:#}{FAINT}{}{FAINT:#}",
-            size(order.block_size),
+            text::block_size(order.block_size),
             order.free_blocks,
             order.live_blocks,
             size(bytes),
@@ -112,7 +116,7 @@ fn orders(orders: &[&OrderStats]) -> Vec<String> {
 
 fn roots(survey: &Survey) -> Vec<String> {
     let rows = survey.roots.iter().map(|(root, block)| {
-        let block = block.map_or_else(|| "not live".to_owned(), |block| size(block.size));
+        let block = block.map_or_else(|| "not live".to_owned(), |block| text::block_size(block.size));
         format!("{:>#14x} {block:>9}  {}", root.offset.get(), printable(&root.name))
     });
     table(format!("{:>14} {:>9}  root", "offset", "block"), rows, "no roots")

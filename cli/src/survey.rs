@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use shm_alloc::{Area, Block, Heap, ProcessStats, Root, Stats};
+use shm_alloc::{Area, Block, Fit, Heap, Options, OrderStats, ProcessStats, Root, Stats};
 
 use crate::failure::Failure;
 use crate::{progress, target};
@@ -13,6 +13,7 @@ pub struct Survey {
     pub stats: Stats,
     pub min_alloc: u64,
     pub max_alloc: u64,
+    pub max_alloc_tight: u64,
     /// Each root, with the live block that it points into.
     pub roots: Vec<(Root, Option<Block>)>,
 }
@@ -35,11 +36,13 @@ impl Survey {
             let block = heap.block_at(root.offset).ok();
             (root, block)
         };
+        let tight = heap.fd().and_then(|fd| Options::new().read_only(true).fit(Fit::Tight).open_fd(fd).ok());
         Self {
             path: path.to_owned(),
             stats: heap.stats(),
             min_alloc: heap.min_alloc() as u64,
             max_alloc: heap.max_alloc() as u64,
+            max_alloc_tight: tight.as_ref().unwrap_or(heap).max_alloc() as u64,
             roots: heap.roots().into_iter().map(with_block).collect(),
         }
     }
@@ -49,6 +52,30 @@ impl Survey {
     pub fn fragmentation(&self) -> f64 {
         let Some(order) = self.stats.free_bytes.checked_ilog2() else { return 0.0 };
         (1.0 - self.stats.largest_free_block as f64 / self.max_alloc.min(1 << order) as f64).max(0.0)
+    }
+
+    /// The largest request that fits now under a tight fit.
+    pub fn largest_free_block_tight(&self) -> u64 {
+        let in_span =
+            self.stats.sizes.iter().rfind(|size| size.free_blocks > 0).map_or(0, |size| size.block_size);
+        self.stats.longest_free_run.max(in_span).min(self.max_alloc_tight)
+    }
+
+    /// Each size of which a block is live or free, smallest first.
+    pub fn sizes(&self) -> Vec<OrderStats> {
+        let mut sizes = self.stats.sizes.clone();
+        // Only the powers of two count the free memory outside spans.
+        for &(mut order) in &self.stats.orders {
+            match sizes.binary_search_by_key(&order.block_size, |size| size.block_size) {
+                Ok(index) => sizes[index].free_blocks = order.free_blocks,
+                Err(index) if order.free_blocks > 0 => {
+                    order.live_blocks = 0;
+                    sizes.insert(index, order);
+                }
+                Err(_) => {}
+            }
+        }
+        sizes
     }
 
     /// The processes that died and await recovery.
@@ -62,7 +89,7 @@ impl Survey {
     }
 
     /// The totals for machines: name, meaning and value.
-    pub fn totals(&self) -> [(&'static str, &'static str, u64); 11] {
+    pub fn totals(&self) -> [(&'static str, &'static str, u64); 13] {
         let stats = &self.stats;
         [
             ("capacity", "The size asked for at creation.", stats.capacity),
@@ -76,6 +103,16 @@ impl Survey {
             ("max_alloc", "The largest request that the heap accepts.", self.max_alloc),
             ("attached_processes", "Living processes that may write.", stats.attached() as u64),
             ("dead_processes", "Dead processes that await recovery.", self.dead().count() as u64),
+            (
+                "largest_free_block_tight",
+                "The largest request that fits now under a tight fit.",
+                self.largest_free_block_tight(),
+            ),
+            (
+                "max_alloc_tight",
+                "The largest request that the heap accepts under a tight fit.",
+                self.max_alloc_tight,
+            ),
         ]
     }
 }

@@ -13,6 +13,8 @@ pub const STRONG: Style = Style::new().bold();
 /// For what matters least.
 pub const FAINT: Style = Style::new().dimmed();
 
+const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+
 /// Any bytes as one line of printable text, from which they can be told again: a backslash is
 /// doubled, and each byte of anything that is not a visible character or a space becomes `\xNN`.
 pub fn printable(bytes: &[u8]) -> String {
@@ -46,12 +48,18 @@ pub fn path(path: &Path) -> String {
 /// Such as "16 B", "1.5 MiB" or "640 GiB". It rounds down, so that what is shown as free fits.
 pub fn size(bytes: u64) -> String {
     let power = bytes.max(1).ilog2() / 10;
-    let unit = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power as usize];
+    let unit = UNITS[power as usize];
     let tenths = (u128::from(bytes) * 10) >> (10 * power);
     match (tenths / 10, tenths % 10) {
         (whole, tenth) if tenth == 0 || whole >= 100 => format!("{whole} {unit}"),
         (whole, tenth) => format!("{whole}.{tenth} {unit}"),
     }
+}
+
+/// As [`size`], but never rounded, so that neighbouring block sizes differ: "1152 B", not "1.1 KiB".
+pub fn block_size(bytes: u64) -> String {
+    let power = (bytes.max(1).trailing_zeros() / 10).min(4);
+    format!("{} {}", bytes >> (10 * power), UNITS[power as usize])
 }
 
 /// A [`size`] followed by the exact figure.

@@ -7,6 +7,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use serde_json::json;
+use shm_alloc::{Fit, Options};
 
 use crate::rig::*;
 
@@ -37,6 +38,43 @@ fn info_counts_blocks_roots_and_owners() {
             "shm_alloc_order_live_blocks{heap=\"test.heap\",block_size=\"4096\"} 3\n",
         ];
         assert_has(&succeed("info --prometheus"), &samples);
+    });
+}
+
+#[test]
+fn tight_blocks_show_with_their_own_sizes() {
+    scene(|| {
+        let heap = Options::new().size(64 << 20).fit(Fit::Tight).open(HEAP).unwrap();
+        for size in [1100, 1100, 1200, 2048, (20 << 20) + 1] {
+            heap.allocate(size).unwrap();
+        }
+        let (info, stats) = (info(), heap.stats());
+        let live = |key: &str| -> Vec<[u64; 2]> {
+            let pair =
+                |row: &serde_json::Value| ["block_size", "live_blocks"].map(|key| row[key].as_u64().unwrap());
+            info[key].as_array().unwrap().iter().map(pair).filter(|&[_, blocks]| blocks > 0).collect()
+        };
+        let large = (20 << 20) + (64 << 10);
+        assert_eq!(live("sizes"), [[1152, 2], [1280, 1], [2048, 1], [large, 1]]);
+        assert_eq!(live("orders"), [[2048, 4], [32 << 20, 1]]);
+        assert_eq!(info["live_bytes"], 2 * 1152 + 1280 + 2048 + large);
+        assert_eq!([&info["max_alloc"], &info["max_alloc_tight"]], [32 << 20, heap.max_alloc()]);
+        assert_eq!(info["largest_free_block_tight"], stats.largest_free_block);
+        assert!(stats.largest_free_block > info["largest_free_block"].as_u64().unwrap());
+        assert_has(
+            &succeed("info"),
+            &["    1152 B          54           2 ", " 20544 KiB ", "SHM_FIT=tight"],
+        );
+        let samples = [
+            "shm_alloc_size_live_blocks{heap=\"test.heap\",block_size=\"1152\"} 2\n",
+            "shm_alloc_order_live_blocks{heap=\"test.heap\",block_size=\"2048\"} 4\n",
+            "shm_alloc_max_alloc_tight_bytes{",
+        ];
+        assert_has(&succeed("info --prometheus"), &samples);
+        for words in ["map", "map --svg -"] {
+            assert_has(&succeed(words), &["one block of 20 MiB"]);
+        }
+        succeed("check");
     });
 }
 
