@@ -74,6 +74,16 @@ impl Place {
         unsafe { self.add(distance).0.cast().as_ref() }
     }
 
+    /// The `len` values of `T` that start `distance` bytes further on.
+    ///
+    /// # Safety
+    /// As for `get`, for each of them.
+    #[inline(always)]
+    pub unsafe fn slice<'a, T>(self, distance: u64, len: usize) -> &'a [T] {
+        // SAFETY: by this function's contract.
+        unsafe { NonNull::slice_from_raw_parts(self.add(distance).0.cast(), len).as_ref() }
+    }
+
     /// The place `distance` bytes further on.
     ///
     /// # Safety

@@ -17,6 +17,12 @@ impl<P: Platform> Core<P> {
         unsafe { self.caches.pop(cache, self.sizes.small(size)?, |offset| Some(live_mark(offset, false))) }
     }
 
+    /// The same for a block that is too large for the fast path.
+    #[inline(always)]
+    pub fn allocate_large_cached(&self, cache: ThreadCache, size: u64) -> Option<u64> {
+        self.caches.pop_large(cache, self.sizes.large(size)?.map(|class| (class, self.pages(class, size))))
+    }
+
     /// As `allocate_cached`, for an owned block, if its unit has a table of owners.
     #[inline]
     pub fn allocate_owned_cached(&self, me: Process, cache: ThreadCache, size: u64) -> Option<u64> {
@@ -35,14 +41,22 @@ impl<P: Platform> Core<P> {
             }
             result => result,
         }?;
-        self.after_growth(caller);
+        // A cache sees to itself when the heap grows for blocks that pass through it.
+        self.after_growth(Caller { cache: caller.cache.filter(|_| !class.is_cached()), ..caller });
         Ok(offset)
     }
 
     /// Growing took system calls anyway, so a few more look for memory to use first next time: that
     /// of a dead process, of the caller's own cache, and of caches whose threads are idle or finished.
-    #[inline]
+    #[inline(always)]
     pub(super) fn after_growth(&self, caller: Caller) {
+        if self.store().has_grown() || self.backing().has_grown() || self.caches.is_starved() {
+            self.look_for_idle_memory(caller);
+        }
+    }
+
+    #[cold]
+    fn look_for_idle_memory(&self, caller: Caller) {
         let (me, has_grown) = (caller.process, self.backing().take_growth());
         if self.store().take_growth() {
             self.reaper().reap_some(me, 1);
@@ -53,7 +67,7 @@ impl<P: Platform> Core<P> {
                 self.reaper().audit(me);
             }
         }
-        if (has_grown || self.caches.take_starved()) && !self.platform().is_prefaulted() {
+        if (self.caches.take_starved() || has_grown) && !self.platform().is_prefaulted() {
             self.caches.scavenge(me, |other| _ = self.reaper().reap(me, other));
         }
     }

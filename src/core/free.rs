@@ -14,6 +14,12 @@ impl<P: Platform> Core<P> {
         self.caches.free_cached(cache, offset)
     }
 
+    /// The same for a block that is too large for the fast path.
+    #[inline(always)]
+    pub fn free_large_cached(&self, cache: ThreadCache, offset: u64) -> bool {
+        self.caches.free_large_cached(cache, offset)
+    }
+
     pub fn free(&self, caller: Caller, offset: u64) -> Result<(), Error> {
         let live = self.spans().locate(offset)?;
         if live.owned {

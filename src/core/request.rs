@@ -30,18 +30,19 @@ impl<P: Platform> Core<P> {
     pub(super) fn order(&self, class: Class, request: &Request) -> Order {
         // A long run has the units that its pages need, so they cover any rounding by the alignment too.
         let least = if class == Class::LONG_RUN { request.align } else { 1 };
-        let pages = pages_for(request.size.max(least).max(self.layout().min_mask + 1));
-        let pages = if class.is_buddy() || class.is_span() {
-            pages
-        } else {
-            pages.max(class.units().saturating_sub(1) * UNIT_PAGES + 1)
-        };
-        Order { class, pages, zeroed: request.zeroed }
+        Order { class, pages: self.pages(class, request.size.max(least)), zeroed: request.zeroed }
+    }
+
+    /// The usable pages of a large block of `class` that holds `size` bytes.
+    #[inline(always)]
+    pub(super) fn pages(&self, class: Class, size: u64) -> u32 {
+        let pages = pages_for(size.max(self.layout().min_mask + 1));
+        if class.is_buddy() { pages } else { pages.max(class.units().saturating_sub(1) * UNIT_PAGES + 1) }
     }
 
     /// A function from the offset of the block that serves `request` to its mark.
     #[inline]
-    pub(super) fn marker(&self, me: Process, request: &Request) -> impl Fn(u64) -> Result<u8, Error> {
+    pub(super) fn marker(&self, me: Process, request: &Request) -> impl Fn(u64) -> Result<u8, Error> + Copy {
         let owned = request.owned;
         move |offset| if owned { self.owners().write_owner(me, offset) } else { Ok(live_mark(offset, false)) }
     }

@@ -1,15 +1,23 @@
 //! From the size of a request to its class. This table is all that an opener's fit chooses.
 
 use super::error::Error;
-use super::format::{Class, Fit, Geometry, MIN_ORDER, SPAN_STEPS, STEPS, Unit, step_of};
-use crate::shape::{self, STEP_ORDER, UNIT_ORDER};
+use super::format::{
+    CACHED_SIZE, Class, FAST_SIZE, Fit, Geometry, MIN_ORDER, SPAN_STEPS, STEPS, Unit, step_of,
+};
+use crate::shape::{self, PAGE_ORDER, STEP_ORDER, UNIT_ORDER};
 
-/// The largest request that the fast path serves: the largest power of two that spans hold.
-const SMALL: u64 = 1 << (UNIT_ORDER - 1);
+/// The pages of the largest block that is cached.
+const LARGE_PAGES: usize = (CACHED_SIZE >> PAGE_ORDER) as usize;
+
+/// The larger classes whose cached blocks may serve a tight request. Such blocks are few, and fetching
+/// one from the tree takes ten times as long.
+const NEIGHBOURS: u8 = 2;
 
 pub struct Sizes {
     /// Per 16 bytes of size, the class of a span, or `NONE`.
-    small: [Class; (SMALL >> MIN_ORDER) as usize + 1],
+    small: [Class; (FAST_SIZE >> MIN_ORDER) as usize + 1],
+    /// Per page of size, the class of a larger block that is cached, or `NONE`.
+    large: [Class; LARGE_PAGES + 1],
     /// Per step of the grid, the first class from there up that a tight fit uses in this heap.
     steps: [Class; STEPS as usize],
     fit: Fit,
@@ -30,11 +38,23 @@ impl Sizes {
             let class = Class::of_step(step);
             steps[step as usize] = if is_used(step, class) { class } else { steps[step as usize + 1] };
         }
-        let small = [Class::NONE; (SMALL >> MIN_ORDER) as usize + 1];
-        let mut sizes = Self { small, steps, fit, geometry, max_alloc: geometry.max_alloc(fit) };
+        let small = [Class::NONE; (FAST_SIZE >> MIN_ORDER) as usize + 1];
+        let mut sizes = Self {
+            small,
+            large: [Class::NONE; LARGE_PAGES + 1],
+            steps,
+            fit,
+            geometry,
+            max_alloc: geometry.max_alloc(fit),
+        };
         for index in 0..small.len() {
-            let class = sizes.class_for((index as u64) << MIN_ORDER, 1).ok().filter(|class| class.is_span());
+            let class =
+                sizes.class_for((index as u64) << MIN_ORDER, 1).ok().filter(|class| class.has_fast_path());
             sizes.small[index] = class.unwrap_or(Class::NONE);
+        }
+        for pages in 0..=LARGE_PAGES {
+            let class = sizes.class_for((pages as u64) << PAGE_ORDER, 1).ok();
+            sizes.large[pages] = class.filter(|class| !class.has_fast_path()).unwrap_or(Class::NONE);
         }
         sizes
     }
@@ -50,7 +70,16 @@ impl Sizes {
     /// The class of a span, or `NONE`, for a size that the fast path serves.
     #[inline(always)]
     pub fn small(&self, size: u64) -> Option<Class> {
-        (size <= SMALL).then(|| self.small[size.div_ceil(1 << MIN_ORDER) as usize])
+        (size <= FAST_SIZE).then(|| self.small[size.div_ceil(1 << MIN_ORDER) as usize])
+    }
+
+    /// The classes whose cached blocks serve `size`, if it is beyond the fast path, best first.
+    #[inline(always)]
+    pub fn large(&self, size: u64) -> Option<impl Iterator<Item = Class>> {
+        let first = *self.large.get(size.div_ceil(1 << PAGE_ORDER) as usize).filter(|_| size > FAST_SIZE)?;
+        // All these classes are multiples of a page, but a larger one may lack a greater alignment.
+        let is_free = self.fit == Fit::Tight && size.trailing_zeros() <= PAGE_ORDER && first != Class::NONE;
+        Some((first.0..first.0 + 1 + if is_free { NEIGHBOURS } else { 0 }).map(Class))
     }
 
     /// The alignment that a tight block of `size` bytes gets. A multiple of a power of two lies on

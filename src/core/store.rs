@@ -69,10 +69,15 @@ impl<P: Platform> Store<P> {
         Ok(())
     }
 
-    /// Whether `reserve` has made a system call since this last returned true.
+    /// Whether `reserve` has made a system call since `take_growth` last returned true.
+    #[inline(always)]
+    pub fn has_grown(&self) -> bool {
+        // Relaxed, here and below: a private hint.
+        self.grew.load(Relaxed)
+    }
+
     pub fn take_growth(&self) -> bool {
-        // Relaxed: a private hint.
-        self.grew.load(Relaxed) && self.grew.swap(false, Relaxed)
+        self.has_grown() && self.grew.swap(false, Relaxed)
     }
 
     /// The generation of the stacks. See [`Stack`](super::format::Stack).

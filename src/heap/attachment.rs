@@ -58,6 +58,18 @@ impl<'a> FastPath<'a> {
     pub unsafe fn free(self, offset: Offset) -> bool {
         self.heap.core.free_cached(self.cache, offset.get())
     }
+
+    #[inline(always)]
+    pub fn allocate_large(self, size: usize) -> Option<Offset> {
+        self.heap.core.allocate_large_cached(self.cache, size as u64).map(Offset::new)
+    }
+
+    /// # Safety
+    /// As for [`Heap::free`].
+    #[inline(always)]
+    pub unsafe fn free_large(self, offset: Offset) -> bool {
+        self.heap.core.free_large_cached(self.cache, offset.get())
+    }
 }
 
 impl Heap {

@@ -15,9 +15,11 @@ impl Heap {
 
     #[inline(never)]
     pub(crate) fn allocate_plain(&self, size: usize) -> Result<Offset, Error> {
-        self.request(Request::plain(size as u64))
+        let cached = self.fast_path().and_then(|fast| fast.allocate_large(size));
+        cached.map_or_else(|| self.request(Request::plain(size as u64)), Ok)
     }
 
+    #[inline(never)]
     pub(crate) fn request(&self, request: Request) -> Result<Offset, Error> {
         self.core.allocate(self.caller()?, request).map(Offset::new)
     }
@@ -119,7 +121,10 @@ impl Heap {
     /// As for [`free`](Self::free).
     #[inline(never)]
     pub(crate) unsafe fn free_slowly(&self, offset: Offset) -> Result<(), Error> {
-        if offset.is_null() { Ok(()) } else { self.core.free(self.caller()?, offset.get()) }
+        // SAFETY: by this function's contract.
+        let is_done =
+            offset.is_null() || self.fast_path().is_some_and(|fast| unsafe { fast.free_large(offset) });
+        if is_done { Ok(()) } else { self.core.free(self.caller()?, offset.get()) }
     }
 
     /// Resizes a block, keeping its contents up to the smaller size, and returns where it is now.

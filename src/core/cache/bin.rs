@@ -4,10 +4,11 @@
 //! shrink by moving those above them. Everything here is Relaxed, because the bins pass between
 //! threads with the busy flag and the state. A store has Release where a kill must not see it early.
 
+use std::mem::offset_of;
 use std::ops::Range;
 
 use super::thread_cache::ThreadCache;
-use crate::core::format::{CLASSES, CacheRow, Class, Row};
+use crate::core::format::{BinRow, CLASSES, CacheRow, Class, Row};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicU32, AtomicU64};
 
@@ -26,15 +27,10 @@ impl ThreadCache {
     /// `class` is below `CLASSES`.
     #[inline(always)]
     pub(super) unsafe fn bounds<'a>(self, class: Class) -> [&'a AtomicU32; 3] {
-        let (row, class) = (self.row(), usize::from(class.0));
-        // SAFETY: by this function's contract.
-        unsafe {
-            [
-                row.tops.get_unchecked(class),
-                row.floors.get_unchecked(class),
-                row.floors.get_unchecked(class + 1),
-            ]
-        }
+        let start = offset_of!(CacheRow, bins) + usize::from(class.0) * size_of::<BinRow>();
+        // SAFETY: by this function's contract, the bin and the one after it are in the row.
+        let [own, next]: &[BinRow; 2] = unsafe { self.place().ahead(start as u64).get(0) };
+        [&own.top, &own.floor, &next.floor]
     }
 }
 
@@ -54,6 +50,19 @@ impl Cache {
         Self { handle, index, slots: ((bytes - CacheRow::BYTES) / 8) as u32 }
     }
 
+    /// Notes the cache's place and size in its row, for `entered`.
+    pub(super) fn describe(self) {
+        self.handle.row().index.store(self.index, Relaxed);
+        self.handle.row().slots.store(self.slots, Relaxed);
+    }
+
+    /// # Safety
+    /// The calling thread is in the cache, which it opened itself or has from a thread that did.
+    #[inline(always)]
+    pub(super) unsafe fn entered(handle: ThreadCache) -> Self {
+        Self { handle, index: handle.row().index.load(Relaxed), slots: handle.row().slots.load(Relaxed) }
+    }
+
     /// The bounds are clamped, so a damaged bin stays inside the row.
     #[inline]
     pub fn bin(self, class: Class) -> Bin {
@@ -70,12 +79,7 @@ impl Cache {
     }
 
     pub(super) fn spare_slots(self) -> u32 {
-        self.slots.saturating_sub(self.handle.row().floors[CLASSES].load(Relaxed))
-    }
-
-    /// The bytes that the bins hold when all are full.
-    pub(super) fn capacity(self) -> u64 {
-        self.handle.row().capacity.load(Relaxed)
+        self.slots.saturating_sub(self.handle.row().bins[CLASSES].floor.load(Relaxed))
     }
 
     /// Whether the bins mean nothing, because their mover is not done or was killed.
@@ -86,13 +90,7 @@ impl Cache {
 
     /// Whether every bin lies inside the row, and has its top inside itself.
     pub fn are_bins_sound(self) -> bool {
-        let row = self.handle.row();
-        let bounds = row
-            .floors
-            .iter()
-            .zip(&row.tops)
-            .flat_map(|(floor, top)| [floor, top])
-            .chain(&row.floors[CLASSES..]);
+        let bounds = self.handle.row().bins.iter().flat_map(|bin| [&bin.floor, &bin.top]);
         // Acquire: as in `is_moving`.
         self.is_moving() || bounds.map(|bound| bound.load(Acquire)).chain([self.slots]).is_sorted()
     }
@@ -105,44 +103,45 @@ impl Cache {
         row.moving.store(0, Release);
     }
 
-    /// Gives a bin `capacity` slots, which are to be had and enough for its blocks.
-    pub(super) fn resize(self, bin: Bin, capacity: u32) {
-        let (class, shift) = (usize::from(bin.class.0), capacity.wrapping_sub(bin.capacity()));
-        let grows = capacity > bin.capacity();
+    /// Gives a bin `more` slots, which are spare.
+    pub(super) fn extend(self, bin: Bin, more: u32) {
         self.moving(|row| {
-            let carry = |above: Bin| {
-                let carry = |index: u32| {
-                    let to = (above.floor + index).wrapping_add(shift).min(self.slots - 1);
-                    // SAFETY: bounded above.
-                    unsafe { self.handle.slot(to) }.store(above.slot(index).load(Relaxed), Release);
+            let end = self.slots - self.spare_slots().max(more).min(self.slots);
+            for index in (bin.ceiling..end).rev() {
+                // SAFETY: `end + more` is within the slots.
+                unsafe {
+                    self.handle.slot(index + more).store(self.handle.slot(index).load(Relaxed), Release)
                 };
-                if grows { (0..above.len()).rev().for_each(carry) } else { (0..above.len()).for_each(carry) }
-            };
-            let above = (class + 1..CLASSES).map(|class| self.bin(Class(class as u8)));
-            if grows {
-                above.rev().for_each(carry)
-            } else {
-                above.for_each(carry)
             }
-            for bound in row.floors[class + 1..].iter().chain(&row.tops[class + 1..]) {
-                bound.store(bound.load(Relaxed).wrapping_add(shift), Release);
+            for above in &row.bins[usize::from(bin.class.0) + 1..] {
+                above.floor.store(above.floor.load(Relaxed).wrapping_add(more), Release);
+                above.top.store(above.top.load(Relaxed).wrapping_add(more), Release);
             }
-            let bytes = |slots: u32| u64::from(slots) * bin.class.size();
-            row.capacity
-                .store(self.capacity().saturating_sub(bytes(bin.capacity())) + bytes(capacity), Release);
         });
     }
 
-    /// Takes all slots from the bins, with any blocks in them.
-    pub(super) fn reset(self) {
+    /// Leaves each bin the slots that `keep` returns for it, which are no more than it has. Blocks that
+    /// lie beyond them are forgotten.
+    pub(super) fn shrink(self, keep: impl Fn(Bin) -> u32) {
         self.moving(|row| {
-            for bound in row.floors.iter().chain(&row.tops).filter(|bound| bound.load(Relaxed) != 0) {
-                bound.store(0, Release);
+            let mut floor = 0;
+            for (class, bounds) in (0..=CLASSES as u8).zip(&row.bins) {
+                let old = (usize::from(class) < CLASSES).then(|| self.bin(Class(class)));
+                let slots =
+                    old.filter(|old| old.capacity() > 0).map_or(0, |old| keep(old).min(old.capacity()));
+                let slots = slots.min(self.slots - floor);
+                let len = old.map_or(0, |old| old.len().min(slots));
+                for (index, offset) in (floor..).zip(old.iter().flat_map(|old| old.blocks(0..len))) {
+                    // SAFETY: `floor + slots` is within the slots.
+                    unsafe { self.handle.slot(index) }.store(offset, Release);
+                }
+                for (bound, new) in [(&bounds.floor, floor), (&bounds.top, floor + len)] {
+                    if bound.load(Relaxed) != new {
+                        bound.store(new, Release);
+                    }
+                }
+                floor += slots;
             }
-            for misses in row.misses.iter().filter(|misses| misses.load(Relaxed) != 0) {
-                misses.store(0, Release);
-            }
-            row.capacity.store(0, Release);
         });
     }
 }
@@ -179,25 +178,26 @@ impl Bin {
         self.top().store((self.floor + len).min(self.ceiling), Release);
     }
 
-    /// The slot at `index` from the bottom, which `set_len` may have yet to cover.
+    /// Its slots from the bottom up, which `set_len` may have yet to cover.
     #[inline(always)]
-    pub(super) fn slot<'a>(self, index: u32) -> &'a AtomicU64 {
-        // SAFETY: below the ceiling or slot 0, and every cache has some.
-        unsafe { self.cache.slot((self.floor + index).min(self.ceiling.saturating_sub(1))) }
+    pub(super) fn slots<'a>(self) -> &'a [AtomicU64] {
+        // SAFETY: `Cache::bin` bounded the floor and the ceiling by the slots of the row.
+        unsafe {
+            self.cache.place().slice(CacheRow::BYTES + 8 * u64::from(self.floor), self.capacity() as usize)
+        }
     }
 
     /// The blocks in `slots`, counted from the bottom.
     #[inline(always)]
     pub fn blocks(self, slots: Range<u32>) -> impl Iterator<Item = u64> {
-        let at = |slot: u32| (self.floor + slot).min(self.ceiling);
-        // SAFETY: bounded once, above.
-        (at(slots.start)..at(slots.end)).map(move |index| unsafe { self.cache.slot(index) }.load(Relaxed))
+        let slots = self.slots().get(slots.start as usize..slots.end as usize).unwrap_or_default();
+        slots.iter().map(|slot| slot.load(Relaxed))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn pop(self) -> Option<u64> {
         let rest = self.len().checked_sub(1)?;
-        let offset = self.slot(rest).load(Relaxed);
+        let offset = self.slots().get(rest as usize)?.load(Relaxed);
         self.set_len(rest);
         Some(offset)
     }

@@ -1,27 +1,18 @@
-//! How large a bin may grow. All caches together hold at most `cache_budget` bytes.
+//! How much a cache may hold: its *allowance*. All caches together hold at most `cache_budget` bytes.
 //!
 //! Half of the budget is divided among all rows, so that any thread can have a small cache at once.
 //! The other half goes to those that ask, up to an equal share for each open cache. The sum is never
 //! stored: each cache writes its own allowance and adds up the others', so a kill cannot skew it.
-//!
-//! A bin starts with no slot, and doubles each time that it runs full or empty. When slots or bytes
-//! run out, it takes them from a bin that has been quiet or is far larger.
 
 use super::Caches;
-use super::bin::{Bin, Cache};
-use crate::core::format::{Class, Process};
+use super::bin::Cache;
 use crate::core::platform::Platform;
-use crate::shape::{self, FIRST_SLOTS, UNIT_ORDER};
+use crate::shape;
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicU8, fence};
-
-/// In a bin's count of misses: it has missed since the cache last looked for a quiet bin. The other
-/// bits count down the misses until it tries to grow again.
-const RECENT: u8 = 0x80;
-const PATIENCE: u8 = 63;
+use crate::sync::fence;
 
 impl<P: Platform> Caches<P> {
-    fn capacity(&self) -> u64 {
+    pub(super) fn capacity(&self) -> u64 {
         self.store().layout().geometry.capacity
     }
 
@@ -59,9 +50,9 @@ impl<P: Platform> Caches<P> {
     }
 
     /// Raises the cache's allowance towards `bytes`, and returns it.
-    fn ask_for(&self, cache: Cache, bytes: u64) -> u64 {
+    pub(super) fn ask_for(&self, cache: Cache, bytes: u64) -> u64 {
         let (old, common) = (self.allowance(cache.index), shape::cache_budget(self.capacity()) / 2);
-        if bytes <= old {
+        if bytes <= old || old >= shape::cache_limit(self.capacity()) {
             return old;
         }
         let (fair, given) = self.shares();
@@ -82,66 +73,14 @@ impl<P: Platform> Caches<P> {
         self.allowance(cache.index)
     }
 
-    /// Whether a thread of this process was refused a larger allowance since this last returned true.
-    #[inline]
+    /// Whether a thread of this process was refused a larger allowance since `take_starved` last returned true.
+    #[inline(always)]
+    pub fn is_starved(&self) -> bool {
+        // Relaxed, here and below: a private hint.
+        self.starved.load(Relaxed)
+    }
+
     pub fn take_starved(&self) -> bool {
-        // Relaxed: a private hint.
-        self.starved.load(Relaxed) && self.starved.swap(false, Relaxed)
+        self.is_starved() && self.starved.swap(false, Relaxed)
     }
-
-    /// Notes that a bin ran full or empty, and lets it grow if it may. Returns the bin as it is then.
-    #[inline]
-    pub(super) fn after_miss(&self, me: Process, cache: Cache, bin: Bin) -> Bin {
-        // Relaxed: as everything in a cache.
-        let patience = misses(cache, bin.class).load(Relaxed) & !RECENT;
-        let patience =
-            if patience > 0 || self.grow(me, cache, bin) { patience.saturating_sub(1) } else { PATIENCE };
-        misses(cache, bin.class).store(RECENT | patience, Relaxed);
-        cache.bin(bin.class)
-    }
-
-    #[cold]
-    fn grow(&self, me: Process, cache: Cache, bin: Bin) -> bool {
-        let (class, size, old) = (bin.class, bin.class.size(), bin.capacity());
-        // A bin has at most a quarter of a cache, and few of the blocks that take a good part of a span.
-        let most = shape::cache_limit(self.capacity()) / 4 / size;
-        let most = most.min(if size << 4 >= 1 << UNIT_ORDER { 64 } else { 2048 }) as u32;
-        let first = FIRST_SLOTS.min(class.blocks().div_ceil(4));
-        let wanted = (2 * old).max(first).min(most).saturating_sub(old);
-        if wanted == 0 {
-            return false;
-        }
-        let allowance = self.ask_for(cache, cache.capacity() + u64::from(wanted) * size);
-        let affordable = || (allowance.saturating_sub(cache.capacity()) / size).min(wanted.into()) as u32;
-        if affordable() < wanted {
-            self.shrink_another(me, cache, bin, |bin| u64::from(bin.capacity()) * bin.class.size());
-        } else if cache.spare_slots() < wanted {
-            self.shrink_another(me, cache, bin, |bin| bin.capacity().into());
-        }
-        let more = affordable().min(cache.spare_slots());
-        if more > 0 {
-            cache.resize(cache.bin(class), old + more);
-        }
-        more == wanted
-    }
-
-    /// Halves the heaviest bin that has been quiet, or is more than twice as heavy as `own`.
-    fn shrink_another(&self, me: Process, cache: Cache, own: Bin, weight: impl Fn(Bin) -> u64) {
-        let has_missed = |bin: &Bin| {
-            // Relaxed: as everything in a cache.
-            let old = misses(cache, bin.class).load(Relaxed);
-            misses(cache, bin.class).store(old & !RECENT, Relaxed);
-            old & RECENT != 0
-        };
-        let others = cache.bins().filter(|bin| bin.class != own.class);
-        let spared = others.filter(|bin| !has_missed(bin) || weight(*bin) > 2 * weight(own));
-        if let Some(bin) = spared.max_by_key(|&bin| weight(bin)) {
-            self.spill(me, bin, bin.capacity() / 2);
-            cache.resize(bin, bin.capacity() / 2);
-        }
-    }
-}
-
-fn misses<'a>(cache: Cache, class: Class) -> &'a AtomicU8 {
-    crate::core::format::clamped(&cache.handle.row().misses, class.0.into())
 }

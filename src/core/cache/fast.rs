@@ -1,12 +1,14 @@
-//! The fast paths: a small block out of, or into, the calling thread's cache.
+//! The fast paths: a block out of, or into, the calling thread's cache.
 //!
-//! They make no read-modify-write, write only the cache and the block's mark, and never touch the
-//! block itself. Anything unusual makes them decline, and `allocate` or `free` takes over.
+//! Up to 32 KiB they make no read-modify-write, and write only the cache and the block's mark. Larger
+//! blocks are also counted against the allowance, and told their usable length. None touches the
+//! block itself. Anything unusual makes them decline, and `allocate` or `discard` takes over.
 //!
 //! A block has the cache's colour for longer than it is in a bin. So a kill here can lose it, with a
 //! mark that says whose it was, but never leaves a live block cached.
 
 use super::Caches;
+use super::bin::Cache;
 use super::thread_cache::ThreadCache;
 use crate::core::format::Class;
 use crate::core::platform::Platform;
@@ -19,7 +21,7 @@ impl<P: Platform> Caches<P> {
     /// the block stays cached.
     ///
     /// # Safety
-    /// `class` is that of a span, or `Class::NONE`.
+    /// `class` has a fast path, or is `Class::NONE`.
     #[inline(always)]
     pub unsafe fn pop(
         &self,
@@ -27,24 +29,29 @@ impl<P: Platform> Caches<P> {
         class: Class,
         prepare: impl FnOnce(u64) -> Option<u8>,
     ) -> Option<u64> {
-        if !cache.enter() {
-            return None;
-        }
-        // SAFETY: such a class is in range.
-        let [top, floor, _] = unsafe { cache.bounds(class) };
-        let above = top.load(Relaxed);
-        let popped = (above > floor.load(Relaxed)).then(|| {
-            // SAFETY: opening a cache resets its bounds, and nothing moves them out of the row.
-            let offset = unsafe { cache.slot(above - 1) }.load(Relaxed);
-            let mark = prepare(offset)?;
-            top.store(above - 1, Relaxed);
-            // SAFETY: only blocks enter the bins of a cache that is open.
-            // Release: keeps the mark after the pop, and publishes what `prepare` wrote to `live`.
-            unsafe { self.spans.marks().small_unchecked(offset, class) }.store(mark, Release);
-            Some(offset)
-        });
-        cache.exit();
-        popped?
+        // SAFETY: such a class is in range, and only blocks enter the bins of a cache that is open.
+        let marked =
+            |offset| Some((unsafe { self.spans.marks().small_unchecked(offset, class) }, prepare(offset)?));
+        // SAFETY: as above.
+        cache.inside(|| unsafe { pop(cache, class, marked) })
+    }
+
+    /// Pops a block that has no fast path, for a plain request. It tries each class in turn, with the
+    /// usable pages that a large block of it would get.
+    #[inline(always)]
+    pub fn pop_large(&self, handle: ThreadCache, classes: impl Iterator<Item = (Class, u32)>) -> Option<u64> {
+        handle.inside(|| {
+            // SAFETY: the thread is in its cache.
+            let cache = unsafe { Cache::entered(handle) };
+            classes.filter(|(class, _)| class.is_cached()).find_map(|(class, pages)| {
+                let marked = |offset| {
+                    let is_ready = class.is_span() || self.spans.reuse_backed(offset, class, pages);
+                    is_ready.then(|| (self.spans.marks().of(offset, class), live_mark(offset, false)))
+                };
+                // SAFETY: a class that is cached is in range.
+                unsafe { pop(handle, class, marked) }.inspect(|_| cache.note_taken(class))
+            })
+        })
     }
 
     /// Puts a small, plain, live block into the calling thread's cache. False for a full bin, and
@@ -55,14 +62,48 @@ impl<P: Platform> Caches<P> {
         // SAFETY: the offset is below the frontier.
         let mark = unsafe { self.spans.marks().small_unchecked(offset, class) };
         // Relaxed: the caller ordered the allocation before this call.
-        if mark.load(Relaxed) != live_mark(offset, false) || !cache.enter() {
-            return false;
-        }
-        // SAFETY: only the class of a span leads to a mark that is not zero.
-        let pushed = unsafe { push(cache, class, offset, mark) };
-        cache.exit();
-        pushed
+        // SAFETY: only a valid class leads to a mark that is not zero.
+        mark.load(Relaxed) == live_mark(offset, false)
+            && cache.inside(|| unsafe { push(cache, class, offset, mark) }.then_some(())).is_some()
     }
+
+    /// The same for a block that has no fast path, if the allowance has room for it.
+    #[inline(always)]
+    pub fn free_large_cached(&self, handle: ThreadCache, offset: u64) -> bool {
+        let Some((class, mark)) = self.spans.plain_large(offset) else { return false };
+        let keep = || {
+            // SAFETY: the thread is in its cache, and `plain_large` gives a valid class.
+            let cache = unsafe { Cache::entered(handle) };
+            let is_kept = self.has_allowance(cache, class) && unsafe { push(handle, class, offset, mark) };
+            is_kept.then(|| cache.note_kept(class))
+        };
+        handle.inside(keep).is_some()
+    }
+}
+
+/// Takes the newest block of a bin, if `marked` gives its mark and a value for it.
+///
+/// # Safety
+/// The calling thread is in `cache`, and `class` is below `CLASSES`.
+#[inline(always)]
+unsafe fn pop<'a>(
+    cache: ThreadCache,
+    class: Class,
+    marked: impl FnOnce(u64) -> Option<(&'a AtomicU8, u8)>,
+) -> Option<u64> {
+    // SAFETY: by this function's contract.
+    let [top, floor, _] = unsafe { cache.bounds(class) };
+    let above = top.load(Relaxed);
+    if above <= floor.load(Relaxed) {
+        return None;
+    }
+    // SAFETY: opening a cache resets its bounds, and nothing moves them out of the row.
+    let offset = unsafe { cache.slot(above - 1) }.load(Relaxed);
+    let (mark, value) = marked(offset)?;
+    top.store(above - 1, Relaxed);
+    // Release: keeps the mark after the pop, and publishes what `marked` wrote to `live`.
+    mark.store(value, Release);
+    Some(offset)
 }
 
 /// Caches a block that is the caller's to free, if its bin has room.

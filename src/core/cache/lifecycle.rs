@@ -55,12 +55,13 @@ impl<P: Platform> Caches<P> {
     }
 
     /// Enters the calling thread's cache, after opening it if need be and if it may.
-    #[inline]
+    #[inline(always)]
     pub(super) fn enter(&self, me: Process, handle: ThreadCache) -> bool {
-        (handle.state().access() == Access::Open || self.answer(me, handle)) && handle.enter()
+        handle.enter() || self.answer(me, handle) && handle.enter()
     }
 
     /// Hands over the bins if they were asked for, and opens the cache if that is due. True if it did.
+    #[inline(never)]
     fn answer(&self, me: Process, handle: ThreadCache) -> bool {
         let (state, row) = (handle.state(), handle.row());
         match state.access() {
@@ -90,6 +91,7 @@ impl<P: Platform> Caches<P> {
         let Some(held) = cache.handle.change(closed, Access::Held, Some(me)) else { return false };
         // The fast paths trust these from here on.
         cache.reset();
+        cache.describe();
         // Relaxed: the change of the state publishes it.
         cache.handle.row().colour.store(cache.colour(), Relaxed);
         self.set_allowance(cache, self.base_allowance());

@@ -12,6 +12,8 @@ mod budget;
 mod fast;
 mod lifecycle;
 mod reclaim;
+mod sizing;
+mod slow;
 mod thread_cache;
 mod transfer;
 
@@ -29,8 +31,8 @@ use crate::sync::Ordering::Acquire;
 
 pub use bin::Cache;
 pub use reclaim::Leftover;
+pub use slow::Order;
 pub use thread_cache::{Access, ThreadCache};
-pub use transfer::Order;
 
 /// Who is calling: a joined process, and the thread's cache if it has one.
 #[derive(Clone, Copy)]

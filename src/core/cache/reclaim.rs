@@ -37,9 +37,12 @@ impl<P: Platform> Caches<P> {
         })
     }
 
-    /// The caches at `indices` that may hold blocks.
-    fn in_use(&self, indices: Range<u32>) -> impl Iterator<Item = Cache> {
-        indices.filter(|&index| self.allowance(index) != 0).map(|index| self.at(index))
+    /// The caches at `indices` that have one of `colours` and may hold blocks. For all colours, the
+    /// allowances tell that at a glance. A sweep also needs those that a kill left empty but not closed.
+    fn in_use(&self, indices: Range<u32>, colours: u64) -> impl Iterator<Item = Cache> {
+        let is_unclosed = move |index: u32| colours != u64::MAX && !self.at(index).handle.state().is_empty();
+        let caches = indices.filter(move |&index| self.allowance(index) != 0 || is_unclosed(index));
+        caches.map(|index| self.at(index)).filter(move |cache| colours >> cache.colour() & 1 != 0)
     }
 
     /// Takes back the caches of `colours` whose threads are not inside, a batch at a time, until
@@ -52,11 +55,10 @@ impl<P: Platform> Caches<P> {
         mut after_batch: impl FnMut() -> Option<T>,
     ) -> ControlFlow<T, Leftover> {
         let (used, mut leftover) = (self.used(), Leftover::None);
-        let wanted = |cache: &Cache| colours >> cache.colour() & 1 != 0;
         let mut batches = (0..used).step_by(BATCH as usize).map(|first| first..used.min(first + BATCH));
-        while let Some(batch) = batches.find(|batch| self.in_use(batch.clone()).any(|cache| wanted(&cache))) {
+        while let Some(batch) = batches.find(|batch| self.in_use(batch.clone(), colours).next().is_some()) {
             let (left, took) =
-                self.processes.counted(me, || self.reclaim_batch(me, batch, Access::Asked, wanted, &reap));
+                self.processes.counted(me, || self.reclaim_batch(me, batch, Access::Asked, colours, &reap));
             leftover = leftover.max(left);
             if let Some(result) = took.then(&mut after_batch).flatten() {
                 return ControlFlow::Break(result);
@@ -73,13 +75,13 @@ impl<P: Platform> Caches<P> {
         me: Process,
         batch: Range<u32>,
         request: Access,
-        wanted: impl Fn(&Cache) -> bool,
+        colours: u64,
         reap: impl Fn(Process),
     ) -> (Leftover, bool) {
         // The tags of the states that the fence will follow.
         let mut tags = [0; BATCH as usize];
         let (mut reach, mut leftover, mut took) = (None, Leftover::None, false);
-        for cache in self.in_use(batch.clone()).filter(wanted) {
+        for cache in self.in_use(batch.clone(), colours) {
             let (mut state, mut is_new) = (cache.handle.state(), false);
             while state.access() == Access::Open
                 || state.access() == Access::Probed && request == Access::Asked
@@ -143,7 +145,7 @@ impl<P: Platform> Caches<P> {
 
     fn probe(&self, me: Process, first: u32, reap: impl Fn(Process)) {
         let batch = first..self.used().min(first + BATCH);
-        self.processes.counted(me, || self.reclaim_batch(me, batch, Access::Probed, |_| true, reap));
+        self.processes.counted(me, || self.reclaim_batch(me, batch, Access::Probed, u64::MAX, reap));
     }
 
     /// Those of `colours` whose caches are all empty.

@@ -136,6 +136,17 @@ impl ThreadCache {
         false
     }
 
+    /// Runs `work` in the calling thread's cache, if it can be entered.
+    #[inline(always)]
+    pub(super) fn inside<T>(self, work: impl FnOnce() -> Option<T>) -> Option<T> {
+        if !self.enter() {
+            return None;
+        }
+        let result = work();
+        self.exit();
+        result
+    }
+
     /// Leaves the cache, or does so for a thread that died inside.
     #[inline(always)]
     pub(super) fn exit(self) {

@@ -22,6 +22,12 @@ pub const SPAN_STEPS: u32 = step_of(1 << (UNIT_ORDER + STEP_ORDER)) + 1;
 pub const STEPS: u32 = SPAN_STEPS + PER_DOUBLING;
 pub const CLASSES: usize = (FIRST_STEP + STEPS + 1) as usize;
 
+/// The largest block that the fast paths serve.
+pub const FAST_SIZE: u64 = 1 << (UNIT_ORDER - 1);
+
+/// The largest block that is cached.
+pub const CACHED_SIZE: u64 = step_size(STEPS - 1);
+
 /// The first step of the grid that holds `size` bytes, which is not 0.
 #[inline]
 pub const fn step_of(size: u64) -> u32 {
@@ -142,10 +148,16 @@ impl Class {
         (UNIT_ORDER..FIRST_STEP).contains(&self.0.into())
     }
 
+    /// Whether the fast paths serve it: a unit holds at least two of its blocks.
+    #[inline]
+    pub fn has_fast_path(self) -> bool {
+        (1..=FAST_SIZE).contains(&self.size())
+    }
+
     /// Whether a thread cache may have a bin for it.
     #[inline]
     pub fn is_cached(self) -> bool {
-        (1..=step_size(STEPS - 1)).contains(&self.size())
+        (1..=CACHED_SIZE).contains(&self.size())
     }
 
     /// A span's step on the grid, below `SPAN_STEPS`.

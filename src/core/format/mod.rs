@@ -10,11 +10,13 @@ mod stack;
 mod table;
 mod unit;
 
-pub use class::{CLASSES, Class, SPAN_STEPS, STEPS, step_of};
+pub use class::{CACHED_SIZE, CLASSES, Class, FAST_SIZE, SPAN_STEPS, STEPS, step_of};
 pub use geometry::{Fit, Geometry, MAX_CAPACITY, MIN_ORDER, Placement};
 pub use header::Header;
 pub use layout::{Extent, Layout, MAX_LEVELS};
-pub use rows::{CacheRow, IntentRow, LINE, LINE_ORDER, NodeRow, Process, ProcessRow, RUN_LINKS, UnitRow};
+pub use rows::{
+    BinRow, CacheRow, IntentRow, LINE, LINE_ORDER, NodeRow, Process, ProcessRow, RUN_LINKS, UnitRow,
+};
 pub use stack::{Generation, Head, Stack};
 pub use table::{Row, Table, clamped};
 pub use unit::{UNIT_PAGES, Unit, pages_for};

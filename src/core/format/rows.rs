@@ -99,14 +99,28 @@ pub struct CacheRow {
     pub bypass_calls: AtomicU32,
     /// The low half of the header's count of shortages, as its thread last saw it.
     pub shortages: AtomicU32,
-    /// The bytes that its bins hold when all are full.
-    pub capacity: AtomicU64,
-    /// Per class, the slot after the bin's newest block.
-    pub tops: [AtomicU32; CLASSES],
-    /// Per class, the bin's first slot. It ends where the next begins.
-    pub floors: [AtomicU32; CLASSES + 1],
-    /// Per class, how recently the bin ran full or empty.
-    pub misses: [AtomicU8; CLASSES],
+    /// Its number in the table, and the count of its slots. Opening it writes them.
+    pub index: AtomicU32,
+    pub slots: AtomicU32,
+    /// The part of its allowance that is spoken for.
+    pub committed: AtomicU64,
+    /// By how many bytes its thread has lately drawn on the spans beyond what it has freed.
+    pub drawn: AtomicU32,
+    /// How much its bins have missed for lack of room since they were last halved.
+    pub pressure: AtomicU32,
+    /// Per class, and one more in which the last bin ends.
+    pub bins: [BinRow; CLASSES + 1],
+    /// Per class, nonzero if the slow paths have used the bin lately.
+    pub recent: [AtomicU8; CLASSES],
+}
+
+/// A bin's place among the slots of its cache. It ends where the next begins.
+#[repr(C)]
+pub struct BinRow {
+    /// Its first slot.
+    pub floor: AtomicU32,
+    /// The slot after its newest block.
+    pub top: AtomicU32,
 }
 
 macro_rules! rows {

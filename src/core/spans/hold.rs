@@ -73,7 +73,8 @@ impl<P: Platform> Spans<P> {
         if !class.is_span() {
             return ((self.marks.of(span.start.offset(), class).load(Acquire) == FREE).into(), 0);
         }
-        let mark = self.marks.of_spans(class);
+        // SAFETY: a span lies within the data, and so do its blocks.
+        let mark = unsafe { self.marks.of_spans(class) };
         let mut free = span.blocks().map(|offset| mark(offset).load(Acquire) == FREE);
         let Some(first) = free.position(|free| free) else { return (0, NO_CURSOR) };
         (1 + free.filter(|&free| free).count() as u32, first as u32)
@@ -123,7 +124,8 @@ impl<P: Platform> Spans<P> {
             // Release: pairs with the Acquire loads of the span's holders.
             self.marks.of(first, class).store(FREE, Release);
             let (start, len) = (span.start.offset(), Unit(class.units()).offset());
-            let (mark, mut count, mut lowest) = (self.marks.of_spans(class), 1, first);
+            // SAFETY: it gets only offsets in the span, which lies within the data.
+            let (mark, mut count, mut lowest) = (unsafe { self.marks.of_spans(class) }, 1, first);
             next = blocks.find(|&offset| {
                 !class.is_span() || offset.wrapping_sub(start) >= len || {
                     mark(offset).store(FREE, Release);

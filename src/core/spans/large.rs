@@ -46,17 +46,28 @@ impl<P: Platform> Spans<P> {
         Ok(start.offset())
     }
 
+    /// Gives a large block from a cache `pages` usable pages. False if it has a holder.
+    #[inline(always)]
+    fn relabel(&self, start: Unit, class: Class, pages: u32) -> bool {
+        let (old, new) = (self.header(start), UnitHeader::large(class, pages));
+        old.holder().is_none() && (old == new || self.swap_header(start, old, new))
+    }
+
     /// Readies a large block from a cache for a request of `pages` pages. False if it has a holder.
     #[inline]
     pub fn reuse_large(&self, offset: u64, class: Class, pages: u32, zeroed: bool) -> Result<bool, Error> {
-        let (start, new) = (Unit::of(offset), UnitHeader::large(class, pages));
-        let old = self.header(start);
         // A trimmer leaves the pages that the header names. So those come first, and the backing after.
-        let is_ours = old.holder().is_none() && (old == new || self.swap_header(start, old, new));
+        let is_ours = self.relabel(Unit::of(offset), class, pages);
         if is_ours {
-            self.backing().back(start, pages, zeroed)?;
+            self.backing().back(Unit::of(offset), pages, zeroed)?;
         }
         Ok(is_ours)
+    }
+
+    /// The same, but false if that needs more backing.
+    #[inline(always)]
+    pub fn reuse_backed(&self, offset: u64, class: Class, pages: u32) -> bool {
+        self.relabel(Unit::of(offset), class, pages) && self.backing().reserved(Unit::of(offset)) >= pages
     }
 
     /// Makes the caller's large block at `offset` one of `class` with `pages` usable pages. False if

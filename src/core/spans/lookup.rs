@@ -9,7 +9,8 @@ use crate::core::error::Error;
 use crate::core::format::{Class, Unit};
 use crate::core::platform::Platform;
 use crate::shape::{PAGE_ORDER, UNIT_ORDER};
-use crate::sync::Ordering::Acquire;
+use crate::sync::AtomicU8;
+use crate::sync::Ordering::{Acquire, Relaxed};
 
 /// A span or a large block, as its header was when it was read.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -129,13 +130,26 @@ impl<P: Platform> Spans<P> {
     /// The live block that starts at `offset`, or why there is none.
     #[inline(always)]
     pub fn locate(&self, offset: u64) -> Result<Live, Error> {
-        let small = self.marks.known_class(offset).and_then(|class| {
+        let found = self.marks.known_class(offset).filter(|class| class.is_span()).and_then(|class| {
             // Acquire: as in `live`.
-            let mark = self.marks.of_spans(class)(offset).load(Acquire);
+            let mark = self.marks.of(offset, class).load(Acquire);
             let owned = is_owned(mark).filter(|&owned| mark == live_mark(offset, owned))?;
             Some(Live { offset, class, size: class.size(), usable: class.size(), owned })
         });
-        small.map_or_else(|| self.locate_any(offset), Ok)
+        found.map_or_else(|| self.locate_any(offset), Ok)
+    }
+
+    /// The class and the mark of the plain live block that starts at `offset`, if that class is cached
+    /// and has no fast path. It may miss one.
+    #[inline(always)]
+    pub fn plain_large(&self, offset: u64) -> Option<(Class, &AtomicU8)> {
+        let class =
+            self.marks.known_class(offset).filter(|class| class.is_cached() && !class.has_fast_path())?;
+        // A later unit of a large block has no class, and its mark is zero.
+        let mark =
+            (class.is_span() || Unit::of(offset).offset() == offset).then(|| self.marks.of(offset, class))?;
+        // Relaxed: the caller ordered the allocation before this call.
+        (mark.load(Relaxed) == live_mark(offset, false)).then_some((class, mark))
     }
 
     #[inline(never)]

@@ -17,7 +17,7 @@ use std::sync::atomic as private;
 use crate::core::format::{Class, Header, LINE_ORDER, MIN_ORDER, Unit, UnitRow};
 use crate::core::platform::Platform;
 use crate::core::store::Store;
-use crate::shape::UNIT_ORDER;
+use crate::shape::{COARSE_ORDER, UNIT_ORDER};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicU8, Place};
 
@@ -49,16 +49,18 @@ pub struct Marks {
     /// The units from there on that this process has seen to be below the frontier.
     known: private::AtomicU64,
     /// A small block's mark is `(offset * scale) >> UNIT_ORDER` into its table, which is cheaper than
-    /// a variable shift. Any other class leads to a byte that is always zero.
+    /// a variable shift. A class that has no fast path leads to a byte that is always zero.
     tables: [Place; 256],
     scales: [u64; 256],
+    /// The table of the other spans.
+    coarse: Place,
     last: u64,
 }
 
 impl Marks {
     pub fn new<P: Platform>(store: &Store<P>) -> Self {
         let (region, layout) = (store.region(), store.layout());
-        let span = |id: usize| Some(Class(id as u8)).filter(|class| class.is_span());
+        let span = |id: usize| Some(Class(id as u8)).filter(|class| class.has_fast_path());
         let table =
             |class: Class| if class.grain() == MIN_ORDER { layout.fine_marks } else { layout.coarse_marks };
         Self {
@@ -69,11 +71,12 @@ impl Marks {
                 region.place(span(id).map_or(offset_of!(Header, zeros) as u64, |class| table(class).row(0)))
             }),
             scales: std::array::from_fn(|id| span(id).map_or(0, |class| 1 << (UNIT_ORDER - class.grain()))),
+            coarse: region.place(layout.coarse_marks.row(0)),
             last: Unit(layout.units.end).offset() - 1,
         }
     }
 
-    /// The mark of a block in a span of `class`.
+    /// The mark of a block of `class` if that has a fast path, and else a zero.
     ///
     /// # Safety
     /// `offset` is below the end of the data.
@@ -85,19 +88,25 @@ impl Marks {
     }
 
     /// A function that finds the marks of the blocks in spans of `class`.
+    ///
+    /// # Safety
+    /// It is called only with offsets below the end of the data.
     #[inline(always)]
-    pub fn of_spans<'a>(&'a self, class: Class) -> impl Fn(u64) -> &'a AtomicU8 + Copy {
-        let (table, scale, last) =
-            (self.tables[usize::from(class.0)], self.scales[usize::from(class.0)], self.last);
-        // SAFETY: as above, and bounded against a damaged file.
-        move |offset: u64| unsafe { table.get((offset.min(last) * scale) >> UNIT_ORDER) }
+    pub unsafe fn of_spans<'a>(&'a self, class: Class) -> impl Fn(u64) -> &'a AtomicU8 + Copy {
+        let (table, scale) = match self.scales[usize::from(class.0)] {
+            0 => (self.coarse, 1 << (UNIT_ORDER - COARSE_ORDER)),
+            scale => (self.tables[usize::from(class.0)], scale),
+        };
+        // SAFETY: as above.
+        move |offset: u64| unsafe { table.get((offset * scale) >> UNIT_ORDER) }
     }
 
     /// The mark of any block of `class`. A large block's is in its descriptor.
     #[inline]
     pub fn of(&self, offset: u64, class: Class) -> &AtomicU8 {
         if class.is_span() {
-            return self.of_spans(class)(offset);
+            // SAFETY: bounded here, against a damaged file.
+            return unsafe { self.of_spans(class) }(offset.min(self.last));
         }
         let unit = (offset.clamp(self.first, self.last) - self.first) >> UNIT_ORDER;
         // SAFETY: every unit of the data has a descriptor.

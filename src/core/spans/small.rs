@@ -139,7 +139,8 @@ impl<P: Platform> Spans<P> {
         mark: &mut impl FnMut(u64, u32) -> Result<u8, Error>,
     ) -> Result<Taken, Error> {
         let (start, class) = (hold.span.start, hold.span.class());
-        let (base, size, marks) = (start.offset(), class.size(), self.marks.of_spans(class));
+        // SAFETY: it gets only offsets in the span, which lies within the data.
+        let (base, size, marks) = (start.offset(), class.size(), unsafe { self.marks.of_spans(class) });
         let end = base + u64::from(class.blocks()) * size;
         let planned = hold.count.min(most);
         let (mut offset, mut left) = (base + u64::from(hold.cursor) * size, planned);
@@ -148,7 +149,7 @@ impl<P: Platform> Spans<P> {
             // The blocks before this offset lie in pages that are backed.
             let reserved = base + (u64::from(self.backing().reserved(start)) << PAGE_ORDER);
             let backed = (reserved.min(end) + 1).saturating_sub(size);
-            while offset < backed && left > 0 {
+            while offset < backed {
                 let byte = marks(offset);
                 // Acquire: pairs with the Release in `give`, so the block's last user is done.
                 if byte.load(Acquire) == FREE {
@@ -161,6 +162,10 @@ impl<P: Platform> Spans<P> {
                         }
                     }
                     left -= 1;
+                    if left == 0 {
+                        offset += size;
+                        break;
+                    }
                 }
                 offset += size;
             }

@@ -249,11 +249,15 @@ impl<P: Platform> Backing<P> {
         Ok(())
     }
 
-    /// Whether this process has backed `SCAVENGE_BYTES` of data since this last returned true.
-    #[inline]
+    /// Whether this process has backed `SCAVENGE_BYTES` of data since `take_growth` last returned true.
+    #[inline(always)]
+    pub fn has_grown(&self) -> bool {
+        // Relaxed, here and below: a private hint.
+        self.growth.load(Relaxed) >= SCAVENGE_BYTES
+    }
+
     pub fn take_growth(&self) -> bool {
-        // Relaxed: a private hint.
-        self.growth.load(Relaxed) >= SCAVENGE_BYTES && self.growth.swap(0, Relaxed) >= SCAVENGE_BYTES
+        self.has_grown() && self.growth.swap(0, Relaxed) >= SCAVENGE_BYTES
     }
 
     /// Reserves the whole heap.
