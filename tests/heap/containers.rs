@@ -10,7 +10,7 @@ use shm_alloc::{GlobalHeap, Heap, Options, shm_deinit};
 use test_support::Child;
 
 use crate::support::kernel::page_size;
-use crate::support::{MIB, Stamped, VACANT, anonymous, assert_empty, sized};
+use crate::support::{FITS, MIB, Stamped, VACANT, anonymous, assert_empty, fitted, free_all, sized};
 
 type Map<V, A> = hashbrown::HashMap<u64, V, BuildHasherDefault<DefaultHasher>, A>;
 
@@ -51,10 +51,15 @@ fn the_handle_works_while_the_process_wide_heap_is_open() {
 
 #[test]
 fn every_change_of_layout_keeps_contents_and_alignment() {
-    let heap = &anonymous(16 * MIB);
-    let sizes = [0, 1, 24, 4096, 100_000];
+    FITS.into_iter().for_each(|fit| change_layouts(&fitted(32 * MIB, fit)));
+}
+
+fn change_layouts(heap: &Heap) {
+    let sizes = [0, 1, 24, 80, 4096, 100_000, 3 * MIB / 2];
     let layouts =
         || sizes.iter().flat_map(|&size| [1, 64, MIB].map(|align| Layout::from_size_align(size, align)));
+    // The first block of a span or of the heap would be aligned by chance.
+    let others = sizes.map(|size| heap.allocate(size).unwrap());
     for (old, new) in layouts().flatten().flat_map(|old| layouts().flatten().map(move |new| (old, new))) {
         let first = Allocator::allocate_zeroed(&heap, old).unwrap().cast::<u8>();
         assert!(first.addr().get().is_multiple_of(old.align()));
@@ -70,10 +75,11 @@ fn every_change_of_layout_keeps_contents_and_alignment() {
             assert!(second.addr().get().is_multiple_of(new.align()), "{old:?} to {new:?}");
             let size = old.size().min(new.size());
             Stamped { offset: heap.offset_of(second.as_ptr()), size, tag: u64::MAX }.verify(heap);
-            assert_eq!(heap.blocks().count(), usize::from(new.size() != 0));
+            assert_eq!(heap.blocks().count(), others.len() + usize::from(new.size() != 0));
             heap.deallocate(second, new);
         }
     }
+    free_all(heap, others);
     assert_empty(heap);
 }
 

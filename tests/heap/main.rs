@@ -9,16 +9,20 @@ mod choice_of_fit;
 #[cfg(feature = "allocator-api2")]
 mod containers;
 mod creation;
+mod crowds;
 #[cfg(feature = "crossbeam-epoch")]
 mod deferred;
 mod examples;
 mod large;
 mod latency;
+mod memory;
 mod model;
 mod placement;
 mod processes;
 mod purge;
+mod resize;
 mod settings;
 mod signals;
 mod threads;
+mod tight;
 mod trim;

@@ -80,10 +80,15 @@ impl Child {
         }
     }
 
+    /// Waits for the child to stop or end.
+    pub(crate) fn next_stop(&mut self) -> ExitStatus {
+        self.block(libc::WUNTRACED)
+    }
+
     /// Stops the child and waits until it has stopped.
     pub fn stop(&mut self) {
         self.signal(libc::SIGSTOP);
-        let status = self.block(libc::WUNTRACED);
+        let status = self.next_stop();
         assert!(status.stopped_signal().is_some(), "the child ended instead of stopping: {status}");
     }
 

@@ -2,6 +2,8 @@
 
 mod child;
 mod program;
+pub mod spans;
+mod traced;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -10,6 +12,7 @@ pub use child::Child;
 pub use fastrand::Rng;
 pub use program::{Program, installed, run};
 pub use tempfile::TempDir;
+pub use traced::Traced;
 
 /// The root of the workspace.
 pub fn root() -> &'static Path {

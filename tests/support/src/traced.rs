@@ -1,0 +1,78 @@
+//! A child that runs one instruction or one system call at a time. Counting those measures work
+//! without a clock, and leaves the child stopped at a chosen point.
+
+use std::os::unix::process::ExitStatusExt;
+
+use crate::{Child, skip};
+
+/// A child that is stopped somewhere in its work. Dropping it kills it there.
+pub struct Traced {
+    child: Child,
+    is_done: bool,
+}
+
+impl Traced {
+    /// Runs `prepare` in a child, and stops that before it passes the result to `work`. If the
+    /// system allows no tracing, this says that the test is skipped.
+    pub fn fork<T>(prepare: impl FnOnce() -> T, work: impl FnOnce(&mut T)) -> Option<Self> {
+        // SAFETY: none of these calls takes memory.
+        let mut child = Child::fork(|| unsafe {
+            let mut prepared = prepare();
+            if libc::ptrace(libc::PTRACE_TRACEME, 0, 0, 0) != 0 {
+                libc::_exit(0);
+            }
+            let me = libc::getpid();
+            let pause = || libc::syscall(libc::SYS_tkill, me, libc::SIGSTOP);
+            pause();
+            work(&mut prepared);
+            pause();
+        });
+        let status = child.next_stop();
+        if status.success() {
+            skip("the system allows no tracing");
+            return None;
+        }
+        assert_eq!(status.stopped_signal(), Some(libc::SIGSTOP));
+        Some(Self { child, is_done: false })
+    }
+
+    /// False once the work is done.
+    fn resume(&mut self, request: impl FnOnce(libc::pid_t) -> libc::c_long) -> bool {
+        if !self.is_done {
+            assert_eq!(request(self.child.pid()), 0);
+            let status = self.child.next_stop();
+            let signal = status.stopped_signal();
+            assert!(matches!(signal, Some(libc::SIGSTOP | libc::SIGTRAP)), "the child failed: {status}");
+            self.is_done = signal == Some(libc::SIGSTOP);
+        }
+        !self.is_done
+    }
+
+    /// Runs up to `count` instructions, and returns how many that were.
+    pub fn step(&mut self, count: usize) -> usize {
+        // SAFETY: the request takes no memory.
+        let step = |pid: libc::pid_t| unsafe { libc::ptrace(libc::PTRACE_SINGLESTEP, pid, 0usize, 0usize) };
+        (0..count).take_while(|_| self.resume(step)).count()
+    }
+
+    /// Runs to the end of the next system call of the work, and returns its number.
+    pub fn next_call(&mut self) -> Option<libc::c_long> {
+        // SAFETY: the request takes no memory.
+        let run = |pid: libc::pid_t| unsafe { libc::ptrace(libc::PTRACE_SYSCALL, pid, 0usize, 0usize) };
+        self.resume(run).then_some(())?;
+        let state = std::fs::read_to_string(format!("/proc/{}/syscall", self.child.pid())).unwrap();
+        let number = state.split(' ').next().unwrap().parse().unwrap();
+        self.resume(run);
+        if number == libc::SYS_tkill { self.next_call() } else { Some(number) }
+    }
+
+    /// Lets the child run to its end, which must be a success.
+    #[track_caller]
+    pub fn finish(mut self) {
+        // SAFETY: the request takes no memory.
+        let run = |pid: libc::pid_t| unsafe { libc::ptrace(libc::PTRACE_CONT, pid, 0usize, 0usize) };
+        while self.resume(run) {}
+        assert_eq!(run(self.child.pid()), 0);
+        self.child.join();
+    }
+}
