@@ -1,6 +1,13 @@
 //! Accounting for a heap's bytes through its public interface.
 
-use shm_alloc::{Error, Heap, Offset, Options};
+use shm_alloc::{Error, Fit, Heap, Offset, Options};
+use test_support::spans::UNIT;
+
+pub const FITS: [Fit; 2] = [Fit::Pow2, Fit::Tight];
+
+pub fn fitted(size: u64, fit: Fit) -> Heap {
+    Options::new().size(size).fit(fit).anonymous().unwrap()
+}
 
 pub fn anonymous(size: u64) -> Heap {
     Options::new().size(size).anonymous().unwrap()
@@ -34,12 +41,22 @@ pub fn fill(heap: &Heap, size: usize) -> (Vec<Offset>, Error) {
     }
 }
 
+/// The bytes that requests can get now, in whole units.
+pub fn in_reach(heap: &Heap) -> u64 {
+    let blocks: Vec<_> = std::iter::from_fn(|| heap.allocate(UNIT as usize).ok()).collect();
+    blocks.iter().for_each(|&block| free(heap, block));
+    blocks.len() as u64 * UNIT
+}
+
 /// Asserts that the heap is sound, holds nothing, and can really hand out every byte.
 #[track_caller]
 pub fn assert_whole(heap: &Heap) {
     heap.check().unwrap();
     let stats = heap.stats();
     assert_eq!((stats.live_bytes, stats.lost_bytes, stats.free_bytes), (0, 0, room(heap)));
+    if heap.fit() == Fit::Tight {
+        return free(heap, heap.allocate(room(heap) as usize).unwrap());
+    }
     // One block of each size that the room splits into. Alignment takes the room, and one page.
     let orders = (16..=heap.max_alloc().ilog2()).rev();
     let blocks: Vec<(Offset, u64)> = orders

@@ -5,14 +5,17 @@
 mod books;
 mod creation;
 mod damage;
+mod dead_owners;
 mod death;
 mod denied;
 mod fences;
 mod files;
 mod full;
+mod ledger;
 mod liveness;
 mod privilege;
 mod processes;
+mod shortage;
 mod specimen;
 mod storm;
 mod threads;

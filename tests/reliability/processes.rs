@@ -9,12 +9,16 @@ use test_support::Child;
 
 /// Zeroed words that forked children share. They last as long as the test's process.
 pub fn shared<const N: usize>() -> &'static [AtomicU64; N] {
+    shared_words(N).try_into().unwrap()
+}
+
+pub fn shared_words(count: usize) -> &'static [AtomicU64] {
     let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
     // SAFETY: a new mapping, which is never unmapped, and zeros are valid atomics.
     unsafe {
-        let words = libc::mmap(std::ptr::null_mut(), 8 * N, access, kind, -1, 0);
+        let words = libc::mmap(std::ptr::null_mut(), 8 * count, access, kind, -1, 0);
         assert_ne!(words, libc::MAP_FAILED);
-        &*words.cast()
+        std::slice::from_raw_parts(words.cast(), count)
     }
 }
 

@@ -7,6 +7,7 @@ use shm_alloc::{Error, Heap, Offset};
 use test_support::Rng;
 
 use crate::books::free;
+use crate::ledger::Account;
 
 /// A stamped block in a heap of at most 64 MiB: offset / 16 in bits 0-21, the size in bits 22-47,
 /// and a random number above. The stamp is this word.
@@ -37,7 +38,7 @@ impl Ticket {
         places.filter(move |&at| at < len).map(move |at| start.wrapping_add(at).cast())
     }
 
-    fn verify_in(self, heap: &Heap, block: Offset, len: usize) {
+    pub fn verify_in(self, heap: &Heap, block: Offset, len: usize) {
         for word in self.words(heap, block, len) {
             // SAFETY: the word is inside the caller's block.
             let found = unsafe { word.read() };
@@ -56,6 +57,8 @@ impl Ticket {
     }
 }
 
+type Allocate = fn(&Heap, usize) -> Result<Offset, Error>;
+
 pub struct Worker<'a> {
     heap: &'a Heap,
     rng: Rng,
@@ -64,33 +67,73 @@ pub struct Worker<'a> {
     /// How many plain blocks would be nobody's if this worker died now, at most.
     in_hand: &'a AtomicU64,
     owned: Vec<Ticket>,
+    /// Without one, any refusal passes.
+    account: Option<Account<'a>>,
+    /// Whether it keeps all blocks until a request is refused, as a cache does.
+    hoards: bool,
 }
 
 impl<'a> Worker<'a> {
     pub fn new(heap: &'a Heap, seed: u64, exchange: &'a [AtomicU64], in_hand: &'a AtomicU64) -> Self {
-        Self { heap, rng: Rng::with_seed(seed), exchange, in_hand, owned: Vec::with_capacity(1024) }
+        let (rng, owned) = (Rng::with_seed(seed), Vec::with_capacity(1024));
+        Self { heap, rng, exchange, in_hand, owned, account: None, hoards: false }
+    }
+
+    pub fn with(self, account: Option<Account<'a>>, hoards: bool) -> Self {
+        Self { account, hoards, ..self }
+    }
+
+    /// Makes a call for a block of `size` bytes, in place of `old` if there is one.
+    fn request(
+        &self,
+        size: usize,
+        old: Option<Offset>,
+        owned: bool,
+        call: impl FnOnce() -> Result<Offset, Error>,
+    ) -> Option<Offset> {
+        unless_full(match &self.account {
+            Some(account) => account.request(self.heap, size as u64, old, owned, call),
+            None => call(),
+        })
+    }
+
+    /// Makes a call that frees a block, or changes whether the worker owns it.
+    fn change<T>(&self, ticket: Ticket, owned: [bool; 2], call: impl FnOnce() -> T) -> T {
+        match &self.account {
+            Some(account) => account.change(self.heap, ticket.block(), owned, call),
+            None => call(),
+        }
+    }
+
+    fn retire(&self, ticket: Ticket, owned: bool) {
+        ticket.verify(self.heap);
+        self.change(ticket, [owned, false], || free(self.heap, ticket.block()));
     }
 
     /// A multiple of 8, of any order up to the heap's largest; the larger orders are rarer.
     fn size(&mut self) -> usize {
         let top = match self.rng.u32(..256) {
-            0 => self.heap.max_alloc().ilog2(),
-            1..32 => 18,
+            0 if !self.hoards => self.heap.max_alloc().ilog2(),
+            0..32 => 18,
             _ => 12,
         };
         let order = self.rng.u32(4..=top);
         self.rng.usize((1 << order >> 1) + 1..=1 << order).next_multiple_of(8)
     }
 
-    fn obtain(&mut self, size: usize, allocate: fn(&Heap, usize) -> Result<Offset, Error>) -> Option<Ticket> {
-        let block = unless_full(allocate(self.heap, size))?;
+    fn obtain(&mut self, size: usize, owned: bool, allocate: Allocate) -> Option<Ticket> {
+        let block = self.request(size, None, owned, || allocate(self.heap, size))?;
         Some(Ticket::stamp(self.heap, block, size, &mut self.rng))
     }
 
-    fn resize(&mut self, old: Ticket) -> Ticket {
+    fn resize(&mut self, old: Ticket, owned: bool) -> Ticket {
         let size = self.size();
         // SAFETY: the block is this worker's.
-        let Some(block) = unless_full(unsafe { self.heap.reallocate(old.block(), size) }) else { return old };
+        let resize = || unsafe { self.heap.reallocate(old.block(), size) };
+        let Some(block) = self.request(size, Some(old.block()), owned, resize) else {
+            old.verify(self.heap);
+            return old;
+        };
         old.verify_in(self.heap, block, size);
         Ticket::stamp(self.heap, block, size, &mut self.rng)
     }
@@ -98,9 +141,19 @@ impl<'a> Worker<'a> {
     /// Gives the block back if there is no space to record its owner.
     fn adopt(&mut self, ticket: Ticket) -> Option<Ticket> {
         // SAFETY: the block is this worker's.
-        let adopted = unless_full(unsafe { self.heap.adopt(ticket.block()) }).map(|()| ticket);
+        let result = self.change(ticket, [false, true], || unsafe { self.heap.adopt(ticket.block()) });
+        assert!(result.is_ok() || self.account.is_none(), "{result:?}");
+        let adopted = unless_full(result).map(|()| ticket);
         self.owned.extend(adopted);
         adopted.is_none().then_some(ticket)
+    }
+
+    fn disown(&self, ticket: Ticket) {
+        // SAFETY: only this worker has the block.
+        assert_eq!(
+            self.change(ticket, [true, false], || unsafe { self.heap.disown(ticket.block()) }),
+            Ok(true)
+        );
     }
 
     fn take_owned(&mut self) -> Option<Ticket> {
@@ -115,6 +168,15 @@ impl<'a> Worker<'a> {
         Some(slot.swap(ticket.map_or(0, |ticket| ticket.0), AcqRel)).filter(|&old| old != 0).map(Ticket)
     }
 
+    /// Takes owned blocks until a request is refused.
+    pub fn fill(&mut self) {
+        while let size = self.size()
+            && let Some(ticket) = self.obtain(size, true, Heap::allocate_owned)
+        {
+            self.owned.push(ticket);
+        }
+    }
+
     pub fn step(&mut self) {
         if self.exchange.is_empty() || self.rng.u32(..4) == 0 { self.step_owned() } else { self.step_plain() }
     }
@@ -126,43 +188,43 @@ impl<'a> Worker<'a> {
             0 => {
                 let kept = self.owned.len();
                 for _ in 0..self.rng.usize(..=((1 << 18) / size).min(300)) {
-                    let ticket = self.obtain(size, Heap::allocate_owned);
+                    let ticket = self.obtain(size, true, Heap::allocate_owned);
                     self.owned.extend(ticket);
                 }
-                return self.owned.drain(kept..).for_each(|ticket| ticket.retire(self.heap));
+                return self.owned.split_off(kept).into_iter().for_each(|ticket| self.retire(ticket, true));
             }
-            1..8 => self.take_owned().map(|old| self.resize(old)),
-            _ => self.obtain(size, Heap::allocate_owned),
+            1..8 => self.take_owned().map(|old| self.resize(old, true)),
+            _ => self.obtain(size, true, Heap::allocate_owned),
         };
         self.owned.extend(new);
-        if self.owned.len() > 32 {
-            self.take_owned().unwrap().retire(self.heap);
+        if let Some(old) = (if self.hoards { new.is_none() } else { self.owned.len() > 32 })
+            .then(|| self.take_owned())
+            .flatten()
+        {
+            self.retire(old, true);
         }
     }
 
     fn step_plain(&mut self) {
-        let (heap, size, choice) = (self.heap, self.size(), self.rng.u32(..16));
+        let (size, choice) = (self.size(), self.rng.u32(..16));
         // Relaxed: read once the worker is dead. A block that moves is two for a moment.
         self.in_hand.store(if choice == 0 { 2 } else { 1 }, Relaxed);
         let new = match choice {
-            0 => self.swap(None).map(|old| self.resize(old)),
+            0 => self.swap(None).map(|old| self.resize(old, false)),
             1 => self.swap(None).and_then(|received| self.adopt(received)),
-            // SAFETY: only this worker has the block.
-            2 => self
-                .take_owned()
-                .inspect(|ticket| assert_eq!(unsafe { heap.disown(ticket.block()) }, Ok(true))),
-            3 if size <= 1 << 17 => self.obtain(size, allocate_checked_zeros),
-            _ => self.obtain(size, Heap::allocate),
+            2 => self.take_owned().inspect(|&ticket| self.disown(ticket)),
+            3 if size <= 1 << 17 => self.obtain(size, false, allocate_checked_zeros),
+            _ => self.obtain(size, false, Heap::allocate),
         };
         if let Some(old) = self.swap(new) {
-            old.retire(heap);
+            self.retire(old, false);
         }
         self.in_hand.store(0, Relaxed);
     }
 
     /// Verifies and frees the blocks that it owns.
     pub fn finish(self) {
-        self.owned.into_iter().for_each(|ticket| ticket.retire(self.heap));
+        self.owned.iter().for_each(|&ticket| self.retire(ticket, true));
     }
 }
 
