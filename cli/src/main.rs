@@ -3,6 +3,7 @@
 mod create;
 mod failure;
 mod grid;
+mod grow;
 mod info;
 mod json;
 mod maintenance;
@@ -52,6 +53,7 @@ enum Command {
     Check(maintenance::Check),
     Recover(maintenance::Recover),
     Trim(maintenance::Trim),
+    Grow(grow::Grow),
     Rm(remove::Remove),
     Run(run::Run),
     Completions(manual::Completions),
@@ -77,6 +79,7 @@ fn main() -> ExitCode {
         Command::Check(check) => check.run(),
         Command::Recover(recover) => recover.run(),
         Command::Trim(trim) => trim.run(),
+        Command::Grow(grow) => grow.run(),
         Command::Rm(remove) => remove.run(),
         Command::Run(run) => run.run(),
         Command::Completions(completions) => completions.run(Cli::command()),

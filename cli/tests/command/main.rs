@@ -1,6 +1,7 @@
 //! The real binary against real heaps.
 
 mod files;
+mod grow;
 mod looking;
 mod maintenance;
 mod rig;

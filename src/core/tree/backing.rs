@@ -140,6 +140,17 @@ impl<P: Platform> Backing<P> {
         levels.map(move |(level, table)| table.rows(nodes_over(level, units.clone()))).chain(rows)
     }
 
+    /// The last unit of a grown heap. It may end inside a node, so the nodes over it are always backed.
+    pub fn far_edge(&self) -> Range<u32> {
+        let end = self.layout().units.end;
+        end - u32::from(self.layout().geometry.placement == Placement::Grown)..end
+    }
+
+    /// The file positions of those nodes.
+    pub fn far_edge_rows(&self) -> impl Iterator<Item = Range<u64>> {
+        self.descriptor_rows(self.far_edge()).take(self.layout().root_level as usize + 1)
+    }
+
     fn side_table(&self, side: Side) -> Extent {
         match side {
             Side::Coarse => self.layout().coarse_marks,
@@ -290,7 +301,7 @@ impl<P: Platform> Backing<P> {
     /// Visits all that is recorded as backed, each range before anything in it is read.
     pub fn for_each_backed(&self, visit: impl Fn(Range<u64>) -> Result<(), Error>) -> Result<(), Error> {
         let reached = self.below_frontier();
-        self.descriptor_rows(reached.clone()).try_for_each(&visit)?;
+        self.descriptor_rows(reached.clone()).chain(self.far_edge_rows()).try_for_each(&visit)?;
         for unit in reached.map(Unit) {
             // Whoever raises it meanwhile reserves for itself.
             visit(self.pages_of(unit, 0..UNIT_PAGES.min(self.record(unit).backed)))?;

@@ -69,7 +69,9 @@ impl<P: Platform> Buddies<P> {
     #[inline]
     pub fn has_node(&self, node: Node) -> bool {
         let reached = self.backing.below_frontier();
-        !reached.is_empty() && nodes_over(node.level, reached).contains(&node.index)
+        !reached.is_empty()
+            && (nodes_over(node.level, reached).contains(&node.index)
+                || nodes_over(node.level, self.backing.far_edge()).contains(&node.index))
     }
 
     /// Every node that was ever used, lowest level first.

@@ -99,6 +99,7 @@ impl<P: Platform> Tree<P> {
     pub fn initialize(&self) -> Result<(), Error> {
         let layout = self.store().layout();
         self.store().reserve(layout.span_stacks.bytes())?;
+        self.backing().far_edge_rows().try_for_each(|range| self.store().reserve(range))?;
         self.backing().advance_frontier(match layout.geometry.placement {
             Placement::Sparse | Placement::Grown => layout.units.start + 1,
             Placement::Packed => layout.units.end,

@@ -1,0 +1,218 @@
+//! Growing a heap's file: from and to each placement, under kills, beside openers and without space.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
+use std::path::Path;
+use std::time::Duration;
+
+use shm_alloc::{Block, Fit, Heap, OpenError, Options};
+use test_support::{Child, memory_scratch, scratch};
+
+use crate::contents::{self, use_up, verify};
+use crate::privilege::{become_user, mount, on_small_tmpfs};
+use crate::steps::{Traced, can_trace};
+use crate::upgrade::{WAYS, add_ballast, write_sparse};
+
+const MIB: u64 = 1 << 20;
+
+fn open(path: &Path) -> Heap {
+    Options::new().open(path).unwrap()
+}
+
+/// Makes a heap whose writers were killed, and returns its plain blocks.
+fn create(path: &Path, options: &Options) -> Vec<Block> {
+    Child::isolated(|| {
+        let heaps = [options.open(path).unwrap(), open(path)];
+        contents::write([&heaps[0], &heaps[1]]);
+        std::mem::forget(heaps);
+    });
+    let reader = Options::new().read_only(true).open(path).unwrap();
+    reader.blocks().filter(|block| block.owner.is_none()).collect()
+}
+
+fn names(folder: &Path) -> usize {
+    fs::read_dir(folder).unwrap().count()
+}
+
+#[test]
+fn every_block_keeps_its_offset_through_any_series_of_sizes() {
+    let series: [&[u64]; 4] = [
+        &[5 * MIB, 5 * MIB + 1, 7 * MIB, 8 * MIB, 9 * MIB, 10 * MIB, 16 * MIB],
+        &[6 * MIB, 14 * MIB, 17 * MIB],
+        &[40 * MIB, 65 * MIB],
+        &[4 * MIB, 100 << 30],
+    ];
+    for (sizes, fit) in series.into_iter().flat_map(|sizes| [(sizes, Fit::Pow2), (sizes, Fit::Tight)]) {
+        let folder = memory_scratch();
+        let path = folder.path().join("heap");
+        Child::isolated(|| {
+            let blocks = create(&path, Options::new().size(sizes[0]).fit(fit));
+            let space = || path.metadata().unwrap().blocks() * 512;
+            for &size in &sizes[1..] {
+                let (largest, before) = (open(&path).max_alloc(), space());
+                Heap::grow_file(&path, size).unwrap();
+                let heap = open(&path);
+                verify(&heap);
+                assert_eq!((heap.capacity(), heap.blocks().collect::<Vec<_>>()), (size, blocks.clone()));
+                assert!(heap.areas().map(|area| area.len).sum::<u64>() > size - (128 << 10));
+                assert!(heap.max_alloc() >= largest && space() <= before + (128 << 10));
+            }
+            if sizes[sizes.len() - 1] < 1 << 30 {
+                use_up(&open(&path));
+            }
+        });
+    }
+}
+
+#[test]
+fn a_heap_of_the_first_release_grows() {
+    for way in WAYS.into_iter().filter(|_| cfg!(target_endian = "little")) {
+        let folder = memory_scratch();
+        let path = way.fixture(folder.path());
+        Child::isolated(|| {
+            Heap::grow_file(&path, 9 * MIB).unwrap();
+            let heap = way.open(&path, false).unwrap();
+            assert_eq!(heap.capacity(), 9 * MIB);
+            use_up(&heap);
+        });
+    }
+}
+
+#[test]
+fn the_limits_the_address_of_the_data_and_the_files_attributes_stay() {
+    let folder = scratch();
+    let [path, link] = ["heap", "link"].map(|name| folder.path().join(name));
+    Child::isolated(|| {
+        // Far below where the system maps anything unasked.
+        let address = 1 << 36;
+        create(&path, Options::new().size(8 * MIB).min_alloc(64).max_alloc(MIB).address(address));
+        let in_place = || Options::new().recorded_address(true).open(&path).unwrap();
+        let base = in_place().base();
+        fs::set_permissions(&path, Permissions::from_mode(0o646)).unwrap();
+        let is_root = chown(&path, Some(60_001), Some(60_002)).is_ok();
+        let _ = rustix::fs::setxattr(&path, "user.note", b"kept", rustix::fs::XattrFlags::empty());
+        let attributes = || {
+            let (file, mut note) = (path.metadata().unwrap(), [0; 4]);
+            let _ = rustix::fs::getxattr(&path, "user.note", &mut note[..]);
+            (file.mode(), file.uid(), file.gid(), note)
+        };
+        let before = attributes();
+        symlink("heap", &link).unwrap();
+        Heap::grow_file(&link, 100 * MIB).unwrap();
+        let heap = in_place();
+        assert_eq!((heap.capacity(), heap.min_alloc(), heap.max_alloc()), (100 * MIB, 64, 1 << 20));
+        assert_eq!((heap.base(), attributes(), link.is_symlink()), (base, before, true));
+        drop(heap);
+
+        fs::set_permissions(folder.path(), Permissions::from_mode(0o777)).unwrap();
+        if is_root && become_user(60_003) {
+            let message = Heap::grow_file(&path, 200 * MIB).unwrap_err().to_string();
+            assert!(message.contains("the old one's owner") && names(folder.path()) == 2, "{message}");
+        }
+    });
+}
+
+/// Kills a grower at every `stride`th of its system calls.
+fn kill_growers(stride: usize) {
+    let folder = memory_scratch();
+    let path = folder.path().join("heap");
+    Child::isolated(|| {
+        let (blocks, mut sizes) = (create(&path, Options::new().size(5 * MIB)), Vec::new());
+        let bytes = fs::read(&path).unwrap();
+        for step in (0..).step_by(stride).take_while(|_| can_trace()) {
+            write_sparse(&path, &bytes);
+            drop(open(&path));
+            let grower = Traced::start(|| Heap::grow_file(&path, 9 * MIB).unwrap());
+            let is_done = !(0..2 * step).all(|_| grower.call());
+            drop(grower);
+            let heap = open(&path);
+            verify(&heap);
+            assert_eq!(heap.blocks().collect::<Vec<_>>(), blocks);
+            sizes.push(heap.capacity());
+            drop(heap);
+            Heap::grow_file(&path, 9 * MIB).unwrap();
+            assert_eq!(names(folder.path()), 1, "step {step} left a file behind for good");
+            if is_done {
+                sizes.dedup();
+                return assert_eq!(sizes, [5 * MIB, 9 * MIB]);
+            }
+        }
+    });
+}
+
+#[test]
+fn a_kill_leaves_the_old_heap_or_the_new() {
+    kill_growers(9);
+}
+
+#[test]
+#[ignore = "long"]
+fn a_kill_at_any_system_call_leaves_the_old_heap_or_the_new() {
+    kill_growers(1);
+}
+
+#[test]
+fn the_same_holds_where_a_file_cannot_be_made_without_a_name() {
+    on_small_tmpfs(|_| {
+        // Such a file is named through `/proc`.
+        if mount("tmpfs", Path::new("/proc"), "size=4k") {
+            kill_growers(9);
+        }
+    });
+}
+
+#[test]
+fn nothing_that_an_opener_or_another_grower_does_meanwhile_is_lost() {
+    let folder = memory_scratch();
+    let path = folder.path().join("heap");
+    Child::isolated(|| {
+        create(&path, Options::new().size(5 * MIB));
+        let bytes = fs::read(&path).unwrap();
+        for step in (0..).step_by(29).take_while(|_| can_trace()) {
+            write_sparse(&path, &bytes);
+            let grow = |size: u64| match Heap::grow_file(&path, size) {
+                Ok(()) => assert!(Options::new().read_only(true).open(&path).unwrap().capacity() >= size),
+                Err(error) => {
+                    assert!(matches!(error, OpenError::InUse | OpenError::Setting { .. }), "{error}")
+                }
+            };
+            let grower = Traced::start(|| grow(9 * MIB));
+            if !(0..step).all(|_| grower.call()) {
+                return;
+            }
+            let opener = Child::fork(|| {
+                let heap = open(&path);
+                heap.set_root("late", heap.root("table").unwrap().unwrap()).unwrap();
+            });
+            let rival = Child::fork(|| grow(12 * MIB));
+            std::thread::sleep(Duration::from_millis(10));
+            grower.finish();
+            [opener, rival].into_iter().for_each(Child::join);
+            let heap = open(&path);
+            verify(&heap);
+            assert!(
+                heap.root("late").unwrap().is_some(),
+                "step {step}: the opener wrote to a discarded file"
+            );
+        }
+    });
+}
+
+#[test]
+fn a_full_file_system_leaves_the_old_heap() {
+    on_small_tmpfs(|folder| {
+        let path = folder.join("heap");
+        create(&path, Options::new().size(5 * MIB));
+        let (ballast, mut refusals) = (add_ballast(folder), 0);
+        while let Err(error) = Heap::grow_file(&path, 1 << 30) {
+            assert_eq!((error.errno(), names(folder)), (libc::ENOSPC, 2), "{error}");
+            let heap = open(&path);
+            assert_eq!(heap.capacity(), 5 * MIB);
+            verify(&heap);
+            refusals += 1;
+            ballast.set_len(ballast.metadata().unwrap().len() - (4096 << (refusals / 16))).unwrap();
+        }
+        assert!(refusals > 16);
+        verify(&open(&path));
+    });
+}
