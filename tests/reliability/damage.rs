@@ -12,13 +12,25 @@ use crate::specimen::{Specimen, Wound, examine, read_word};
 
 #[test]
 fn seeded_damage_crashes_and_hangs_nothing() {
+    wound_at_random(Specimen::grow, 4);
+}
+
+#[test]
+fn seeded_damage_to_format_1_crashes_and_hangs_nothing() {
+    if cfg!(target_endian = "big") {
+        return test_support::skip("the fixtures are little-endian");
+    }
+    wound_at_random(Specimen::of_format_1, 1);
+}
+
+fn wound_at_random(specimen: fn() -> Specimen, scale: u32) {
     Child::isolated(|| {
-        let specimen = Specimen::grow();
+        let specimen = specimen();
         assert!(examine(&specimen.copy()));
         let defaults = Config::default();
         let config = Config {
             // `PROPTEST_CASES` scales this, and `PROPTEST_RNG_SEED` replaces the seed.
-            cases: 4 * defaults.cases,
+            cases: scale * defaults.cases,
             rng_seed: if defaults.rng_seed == RngSeed::Random {
                 RngSeed::Fixed(1)
             } else {
@@ -39,15 +51,21 @@ fn seeded_damage_crashes_and_hangs_nothing() {
 }
 
 /// Where the specimen's tables start, by docs/format.md: it has 256 units of offsets, 2,048
-/// process records, 18 thread caches and three levels of nodes.
+/// process records, 216 KiB of thread caches and three levels of nodes.
 mod table {
     pub const CACHES: u64 = 8 << 16;
     pub const LEAVES: u64 = 12 << 16;
     pub const ROOT: u64 = 14 << 16;
     pub const UNITS: u64 = 15 << 16;
     pub const COARSE_MARKS: u64 = 16 << 16;
-    pub const COARSE_BITMAPS: u64 = 20 << 16;
     pub const OWNERS: u64 = 39 << 16;
+}
+
+/// The position that docs/format.md gives the field of a thread cache whose description starts with `words`.
+fn cache_field(words: &str) -> u64 {
+    let (_, section) = include_str!("../../docs/format.md").split_once("## Thread caches").unwrap();
+    let (position, _) = section.lines().find_map(|line| line.split_once(&format!(" | {words}"))).unwrap();
+    table::CACHES + position.replace(['|', ' ', ','], "").parse::<u64>().unwrap()
 }
 
 fn read(file: &File) -> Heap {
@@ -65,37 +83,37 @@ fn check_names_each_kind_of_fault() {
         };
         let (small, owned, large) = (find(1024, false), find(1024, true), find(1 << 17, false));
         let unit = |offset: u64| table::UNITS + (offset >> 16) * 64;
-        let index = |offset: u64| offset % (1 << 16) / 1024;
-        let (leaf, bitmap) =
-            (table::LEAVES + (large >> 19) * 64, table::COARSE_BITMAPS + (small >> 16) * 128);
-        // The first thread cache's bin of 1,024-byte blocks: its top, and the newest block in it.
-        let top = table::CACHES + 10 * 8;
-        let newest = table::CACHES + 8 * read_word(&sound, top);
+        let (run, leaf) = (find(3 << 16, false), table::LEAVES + (large >> 19) * 64);
         let word = |at: u64| read_word(&sound, at);
+        // The first thread cache's bin of 1,024-byte blocks: its floor and top, and the newest block in it.
+        let bin = cache_field("The bins") + 10 * 8;
+        let newest = cache_field("The slots") + 8 * ((word(bin) >> 32) - 1);
         let long = |value: u64| value.to_ne_bytes().to_vec();
 
         let cases = [
             (64, long(1 << 40), "frontier is out of range"),
+            (176, long(1025), "intent count"),
             (200, long(1 << 20), "process count"),
-            (208, long(19), "thread cache count"),
-            (136, long(77), "auditor is unknown"),
-            (512 + 8, long(0x1ff_ffff), "free stack"),
+            (208, long(1 << 10), "thread cache count"),
+            (768 + 8, long(0xff_ffff), "free stack"),
+            (4096 + 1664 * 8, long(77), "intent's process is unknown"),
             (table::ROOT, long(0), "tree node"),
             (leaf, long(word(leaf) | 0xff00), "tree node is malformed"),
             (leaf, long(word(leaf) & !(1 << ((large >> 16) % 8))), "in use but free in the tree"),
             (unit(large) + 8, long(39), "impossible size"),
             (unit(large + (1 << 16)) + 8, long(16), "two blocks overlap"),
-            (unit(large) + 8, long(word(unit(large) + 8) | 1 << 8), "large block counts blocks"),
-            (unit(large) + 4, vec![0; 4], "length is out of range"),
+            (unit(run + (1 << 16)) + 8, long(0), "does not name the block"),
+            (unit(large) + 8, long(word(unit(large) + 8) | 77 << 8), "holder is unknown"),
+            (unit(large) + 8, long(17), "length is out of range"),
             (unit(large) + 2, vec![0], "not backed"),
             (unit(large) + 2, vec![17], "record of its backing"),
-            (unit(small) + 8, long(word(unit(small) + 8) | 0xff00), "counts more free blocks"),
-            (table::COARSE_MARKS + small / 64 + 1, vec![10], "mark does not match"),
-            (bitmap, long(word(bitmap) | 1 << index(small)), "both live and free"),
-            (table::OWNERS + (owned >> 16) * 8192 + 2 * index(owned), vec![0; 2], "has no owner"),
-            (table::CACHES + 524, vec![77; 4], "thread cache's process is unknown"),
-            (top, long(1 << 20), "top of a thread cache's bin"),
+            (unit(small) + 1, vec![0], "marks are not backed"),
+            (table::COARSE_MARKS + small / 64 + 1, vec![0xc0], "mark does not match"),
+            (table::OWNERS + owned / 16 * 2, vec![0; 2], "has no owner"),
+            (cache_field("Id of the process"), vec![77; 4], "thread cache's process is unknown"),
+            (bin + 4, vec![77; 4], "top of a thread cache's bin"),
             (newest, long(small), "both live and cached"),
+            (table::COARSE_MARKS + word(newest) / 64, vec![0], "both cached and free"),
             (newest, long(1 << 40), "does not exist"),
             (newest, long(word(newest - 8)), "cached twice"),
         ];
@@ -107,6 +125,33 @@ fn check_names_each_kind_of_fault() {
             let message = heap.check().expect_err(fault).to_string();
             assert!(message.contains(fault), "{message:?} does not say {fault:?}");
             assert!(!examine(&file));
+        }
+    });
+}
+
+#[test]
+fn a_heap_of_format_1_whose_blocks_are_in_doubt_is_not_upgraded() {
+    if cfg!(target_endian = "big") {
+        return test_support::skip("the fixtures are little-endian");
+    }
+    Child::isolated(|| {
+        // This one has 128 units of offsets, and 192 KiB of thread caches.
+        let (units, coarse_marks, specimen) = (14 << 16, 15 << 16, Specimen::of_format_1());
+        let small = read(&specimen.copy()).blocks().find(|block| block.size == 256).unwrap().offset.get();
+        let unit = units + (small >> 16) * 64;
+        for (at, byte, fault) in [
+            (64, 1, "frontier"),
+            (unit + 8, 45, "impossible size"),
+            (unit + 1, 0, "marks are not backed"),
+            (coarse_marks + small / 64, 9, "mark does not match"),
+        ] {
+            let file = specimen.copy();
+            file.write_all_at(&[byte], at).unwrap();
+            for read_only in [true, false] {
+                let message = Options::new().read_only(read_only).open_fd(&file).unwrap_err().to_string();
+                assert!(message.contains(fault), "{message:?} does not say {fault:?}");
+            }
+            assert_eq!(read_word(&file, 8), 1);
         }
     });
 }

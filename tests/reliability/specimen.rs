@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::io::Write;
 use std::os::fd::FromRawFd;
 use std::os::unix::fs::FileExt;
+use std::process::{Command, Stdio};
 
-use shm_alloc::{Creation, Heap, Offset, Options};
+use shm_alloc::{Creation, Fit, Heap, Offset, Options};
 
 /// No power of two, so that the tree has three levels and slots outside the heap.
 pub const CAPACITY: u64 = 9 << 20;
@@ -13,7 +15,7 @@ const PAGE: usize = 4096;
 /// Each table of the format starts on a multiple of this.
 const TABLE_ALIGN: u64 = 1 << 16;
 
-/// The metadata of a heap in use: small, large, owned, cached and free blocks, and two processes.
+/// The metadata of a heap in use: small, large, tight, owned, cached and free blocks, and two processes.
 /// In a copy both are dead, so opening it has work to do.
 pub struct Specimen {
     len: u64,
@@ -44,10 +46,29 @@ impl Specimen {
                 unsafe { [&first, &second][index % 2].free(block) }.unwrap();
             }
         }
-        first.check().unwrap();
+        let tight = Options::new().fit(Fit::Tight).open_fd(first.fd().unwrap()).unwrap();
+        for size in [48, 48, 96, 3000, 48_000, 48_000, 3 << 16, 17 << 16] {
+            tight.allocate(size).unwrap();
+        }
+        drop(tight);
+        Self::of(&first)
+    }
 
-        let file = File::from(first.fd().unwrap().try_clone_to_owned().unwrap());
-        let mut metadata = vec![0; first.base().addr().get() - first.mapping().addr().get()];
+    /// A heap that the first release wrote, which is upgraded when a copy is opened.
+    pub fn of_format_1() -> Self {
+        let file = memfd();
+        let mut gzip = Command::new("gzip");
+        let mut gzip =
+            gzip.arg("-d").stdin(Stdio::piped()).stdout(file.try_clone().unwrap()).spawn().unwrap();
+        gzip.stdin.take().unwrap().write_all(include_bytes!("../fixtures/format-1.mixed.heap.gz")).unwrap();
+        assert!(gzip.wait().unwrap().success());
+        Self::of(&Options::new().read_only(true).open_fd(file).unwrap())
+    }
+
+    fn of(heap: &Heap) -> Self {
+        heap.check().unwrap();
+        let file = File::from(heap.fd().unwrap().try_clone_to_owned().unwrap());
+        let mut metadata = vec![0; heap.base().addr().get() - heap.mapping().addr().get()];
         file.read_exact_at(&mut metadata, 0).unwrap();
         let used = |bytes: &[u8]| bytes.iter().any(|&byte| byte != 0);
         let pages = (0..).step_by(PAGE).zip(metadata.chunks(PAGE)).filter(|(_, page)| used(page));
@@ -64,11 +85,7 @@ impl Specimen {
 
     /// A sound copy in a memfd.
     pub fn copy(&self) -> File {
-        // SAFETY: the name is a C string.
-        let fd = unsafe { libc::memfd_create(c"specimen".as_ptr(), libc::MFD_CLOEXEC) };
-        assert!(fd >= 0);
-        // SAFETY: the descriptor is new.
-        let file = unsafe { File::from_raw_fd(fd) };
+        let file = memfd();
         file.set_len(self.len).unwrap();
         self.pages.iter().for_each(|(&at, page)| file.write_all_at(page, at).unwrap());
         file
@@ -101,6 +118,14 @@ impl Specimen {
         };
         file.write_all_at(&new.to_ne_bytes(), at).unwrap();
     }
+}
+
+fn memfd() -> File {
+    // SAFETY: the name is a C string.
+    let fd = unsafe { libc::memfd_create(c"specimen".as_ptr(), libc::MFD_CLOEXEC) };
+    assert!(fd >= 0);
+    // SAFETY: the descriptor is new.
+    unsafe { File::from_raw_fd(fd) }
 }
 
 pub fn read_word(file: &File, at: u64) -> u64 {

@@ -10,6 +10,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 HEADERS = ["shm_alloc.h", "mm.h", "mmalloc.h", "shmem.h", "vmalloc.h"]
@@ -17,30 +18,39 @@ GROWING = ["struct shm_options", "struct shm_heap_stats", "struct shm_recovery"]
 PROBE = r"""
 #include <stddef.h>
 #include <stdio.h>
-#define TYPE_NAME(x) _Generic((x), int: "int", unsigned: "unsigned", long: "long", unsigned long: "unsigned long")
+#define TYPE_NAME(x) \
+    _Generic((x), int: "int", unsigned: "unsigned", long: "long", unsigned long: "unsigned long")
 """
 
 
-def run(*command):
+def run(*command: str | Path) -> str:
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def symbols(library):
+def groups(pattern: str, text: str) -> tuple[str, ...]:
+    """The groups of the first match, which must exist."""
+    found = re.search(pattern, text, re.S)
+    if not found:
+        sys.exit(f"cannot understand {text!r}")
+    return found.groups()
+
+
+def symbols(library: Path) -> Iterator[str]:
     """The soname, then each symbol with its kind. Programs hold a copy of a variable, so its size counts."""
-    yield "soname " + re.search(r"soname: \[(.*)\]", run("readelf", "-d", library))[1]
+    yield "soname " + groups(r"soname: \[(.*?)\]", run("readelf", "-d", library))[0]
     for line in run("nm", "-D", "--defined-only", "--format=posix", library).splitlines():
         name, kind, _, size = line.split()
         yield f"function {name}" if kind == "T" else f"variable {name} {int(size, 16)}"
 
 
-def declarators(declaration):
+def declarators(declaration: str) -> Iterator[tuple[str, str]]:
     """The names and types in, for example, `const char *a, b[2]`."""
-    base, rest = re.fullmatch(r"\s*(.*?)\s*(\**\b\w+(?:\[\d+\])?(?:,.*)?)", declaration, re.S).groups()
+    base, rest = groups(r"\A\s*(.*?)\s*(\**\b\w+(?:\[\d+\])?(?:,.*)?)\Z", declaration)
     for stars, name, length in re.findall(r"(\**)(\w+)(\[\d+\])?", rest):
         yield name, f"{base} {stars}".strip() + length
 
 
-def own_text(source, include):
+def own_text(source: Path, include: Path) -> Iterator[str]:
     """The preprocessed text of the header itself, with its definitions."""
     inside = False
     for line in run("gcc", "-E", "-dD", "-I", include, source).splitlines():
@@ -50,7 +60,7 @@ def own_text(source, include):
             yield line
 
 
-def facts(header, include, scratch):
+def facts(header: str, include: Path, scratch: Path) -> Iterator[str]:
     source, prototypes = scratch / "probe.c", scratch / "prototypes"
     source.write_text(f"#include <{header}>\n")
     lines = list(own_text(source, include))
@@ -60,7 +70,7 @@ def facts(header, include, scratch):
     run("gcc", "-fsyntax-only", "-aux-info", prototypes, "-I", include, source)
     for line in prototypes.read_text().splitlines():
         if str(include) in line:
-            result, name, parameters = re.search(r"\*/ (?:extern|static) (.*?)(\w+) (\(.*?\));", line).groups()
+            result, name, parameters = groups(r"\*/ (?:extern|static) (.*?)(\w+) (\(.*?\));", line)
             # GCC lists a noreturn function as volatile.
             yield f"DECLARED({name}, {result.removeprefix('volatile ')}{parameters});"
     for declaration in re.findall(r"^(?:extern|typedef) ([^(){;]*);", code, re.M):
@@ -69,14 +79,15 @@ def facts(header, include, scratch):
         yield f"DECLARED({name}, {result}(*){parameters});"
 
     # Values and positions come from a program that prints them.
-    prints, constants = [], []
+    prints: list[str] = []
+    constants: list[str] = []
     for name, value in re.findall(r"^#define ([A-Z_]\w*) (.+)", "\n".join(lines), re.M):
         if value.startswith('"'):
             yield f"STRING({name}, {value});"
         elif not name.endswith("_H") and value != "void":
             constants.append(name)
     for kind, tag, body, alias in re.findall(r"\b(struct|enum) (\w*) ?\{(.*?)\} ?(\w*);", code, re.S):
-        record = alias or tag and f"{kind} {tag}"
+        record = alias or (tag and f"{kind} {tag}")
         if record:
             form = "GROWING_LAYOUT" if record in GROWING else "LAYOUT"
             prints.append(f'"{form}({record}, %zu, %zu);\\n", sizeof({record}), _Alignof({record})')
@@ -95,7 +106,7 @@ def facts(header, include, scratch):
         yield f'#ifndef {name}\n#error "{name} was a macro"\n#endif'
 
 
-def main():
+def main() -> None:
     if len(sys.argv) != 3:
         sys.exit(__doc__)
     prefix, output = (Path(argument).resolve() for argument in sys.argv[1:])
