@@ -1,5 +1,5 @@
 //! Deterministic crash points: each operation of the shipped core is killed, stopped and
-//! interrupted before each of its shared writes. `docs/models.md` says what they cover.
+//! interrupted before each of its steps on shared memory. `docs/models.md` says what they cover.
 #![cfg(test)]
 
 #[path = "../../../src/core/mod.rs"]
@@ -15,5 +15,9 @@ mod machine;
 mod rig;
 use rig::{shape, sync};
 
-mod faults;
+mod kills;
+mod points;
 mod scenes;
+mod stage;
+mod stops;
+mod verdict;

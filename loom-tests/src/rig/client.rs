@@ -69,6 +69,16 @@ impl Client {
         self.cache.set(Some(self.core.acquire_cache(self.process()).expect("a thread cache is vacant")));
     }
 
+    /// Takes over the cache of a thread of this process that has finished.
+    pub fn adopt_cache(&self, finished: &Self) {
+        self.cache.set(finished.cache.take());
+    }
+
+    /// The token of this process, which is also its pid.
+    pub fn token(&self) -> u64 {
+        self.token
+    }
+
     pub fn format(&self) {
         self.core.format(self.process()).unwrap();
     }
@@ -131,8 +141,12 @@ impl Client {
         self.try_allocate(size).unwrap()
     }
 
+    pub fn try_allocate_owned(&self, size: u64) -> Result<u64, Error> {
+        self.request(Request { owned: true, ..Request::plain(size) })
+    }
+
     pub fn allocate_owned(&self, size: u64) -> u64 {
-        self.request(Request { owned: true, ..Request::plain(size) }).unwrap()
+        self.try_allocate_owned(size).unwrap()
     }
 
     pub fn allocate_zeroed(&self, size: u64) -> u64 {
@@ -158,19 +172,25 @@ impl Client {
         });
     }
 
-    /// The ledger has the old block until the copy, and the new one from then on.
-    pub fn resize(&self, offset: u64, size: u64) -> u64 {
+    /// The ledger has what the old block keeps until the copy, and the new block from then on.
+    pub fn try_resize(&self, offset: u64, size: u64) -> Result<u64, Error> {
         let owner = self.world.owner_of(offset);
+        self.world.shorten(offset, size);
         let rehold = |new: u64| {
             self.world.let_go(offset);
-            self.world.hold(new, size, owner);
+            self.world.hold(new, size, owner.map(|owner| if new == offset { owner } else { self.token }));
         };
         let resize = || self.core.resize(self.caller(), offset, size, |_, new, _| rehold(new));
-        let new = self.carrying(owner, resize).unwrap();
+        let new = self.carrying(owner, resize)?;
         if new == offset {
             rehold(new);
         }
-        new
+        Ok(new)
+    }
+
+    #[track_caller]
+    pub fn resize(&self, offset: u64, size: u64) -> u64 {
+        self.try_resize(offset, size).unwrap()
     }
 
     pub fn adopt(&self, offset: u64) {

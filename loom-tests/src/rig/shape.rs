@@ -36,8 +36,8 @@ pub const MAX_CACHES: u32 = 4;
 pub const WIDE_CACHE_BYTES: u64 = CacheRow::BYTES + 12 * 8;
 pub const NARROW_CACHE_BYTES: u64 = CacheRow::BYTES + 6 * 8;
 
-pub fn process_count(_units: u32) -> u32 {
-    4
+pub fn process_count(units: u32) -> u32 {
+    if units <= 16 { 4 } else { 6 }
 }
 
 pub fn cache_table_bytes(_units: u32) -> u64 {

@@ -56,13 +56,27 @@ pub fn interrupt(writes: u32, action: impl FnOnce() + 'static, work: impl FnOnce
     interrupt_after(Steps::Writes, writes, action, work)
 }
 
-/// Ends `work` after `writes` writes. False if it ended first. The core has no destructors, so
-/// unwinding writes no more than a kill does.
-pub fn cut_short(writes: u32, work: impl FnOnce()) -> bool {
-    struct Killed;
-    match catch_unwind(AssertUnwindSafe(|| interrupt(writes, || resume_unwind(Box::new(Killed)), work))) {
-        Ok(_) => false,
+struct Killed;
+
+/// Ends the work of the enclosing `is_killed`. The core has no destructors, so unwinding writes no
+/// more than a kill does.
+pub fn kill() {
+    resume_unwind(Box::new(Killed));
+}
+
+/// Runs `work`, and says whether `kill` ended it.
+pub fn is_killed(work: impl FnOnce()) -> bool {
+    match catch_unwind(AssertUnwindSafe(work)) {
+        Ok(()) => false,
         Err(cause) if cause.is::<Killed>() => true,
-        Err(cause) => resume_unwind(cause),
+        Err(cause) => {
+            ARMED.take();
+            resume_unwind(cause)
+        }
     }
+}
+
+/// Ends `work` after `writes` writes. False if it ended first.
+pub fn cut_short(writes: u32, work: impl FnOnce()) -> bool {
+    is_killed(|| _ = interrupt(writes, kill, work))
 }

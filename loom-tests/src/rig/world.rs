@@ -109,6 +109,16 @@ impl World {
         held
     }
 
+    /// Strikes off all but the first `size` bytes of a block.
+    pub fn shorten(&self, offset: u64, size: u64) {
+        self.ledger.borrow_mut().entry(offset).and_modify(|held| held.size = held.size.min(size));
+    }
+
+    /// The held blocks, by offset.
+    pub fn held(&self) -> BTreeMap<u64, Held> {
+        self.ledger.borrow().clone()
+    }
+
     pub fn owner_of(&self, offset: u64) -> Option<u64> {
         self.ledger.borrow()[&offset].owner
     }
