@@ -133,7 +133,8 @@ impl Intents {
         (0..self.used()).map(|index| self.rows.row(index)).map(|row| (row, State(row.state.load(Acquire))))
     }
 
-    fn take_row<P: Platform>(&self, store: &Store<P>, me: Process, purpose: Purpose) -> Option<&IntentRow> {
+    /// The row has no purpose yet, or its last user's subject would count as the caller's.
+    fn take_row<P: Platform>(&self, store: &Store<P>, me: Process) -> Option<&IntentRow> {
         loop {
             let used = self.used();
             let vacant = self.rows().find(|(row, state)| {
@@ -141,7 +142,7 @@ impl Intents {
                 state.process().is_none()
                     && row
                         .state
-                        .compare_exchange(state.0, state.with(me.id(), purpose), AcqRel, Relaxed)
+                        .compare_exchange(state.0, state.with(me.id(), Purpose(0)), AcqRel, Relaxed)
                         .is_ok()
             });
             if let Some((row, _)) = vacant {
@@ -163,17 +164,16 @@ impl Intents {
         purpose: Purpose,
         subject: u64,
     ) -> Intent<'_> {
-        let (row, record) = (self.take_row(store, me, purpose), self.records.row(me.id() - 1));
-        // Release: as in `Intent::change`. What the call writes next has Release too.
-        match row {
-            Some(row) => row.subject.store(subject, Release),
-            None => {
-                // Relaxed: the next update publishes it, to `unannounced`.
-                record.unannounced.fetch_add(1, Relaxed);
-                self.header.first().unannounced.fetch_add(1, Release);
-            }
+        let intent =
+            Intent { row: self.take_row(store, me), record: self.records.row(me.id() - 1), process: me };
+        if intent.row.is_none() {
+            // Relaxed: the next update publishes it, to `unannounced`.
+            intent.record.unannounced.fetch_add(1, Relaxed);
+            // Release: as in `Intent::change`. What the call writes next has Release too.
+            self.header.first().unannounced.fetch_add(1, Release);
         }
-        Intent { row, record, process: me }
+        intent.change(purpose, subject);
+        intent
     }
 
     /// Announces work that others must keep away from, or gives `None` if no row is to be had. Of
@@ -185,16 +185,15 @@ impl Intents {
         purpose: Purpose,
         subject: u64,
     ) -> Option<Intent<'_>> {
-        let row = self.take_row(store, me, purpose)?;
-        // Release: as in `Intent::change`.
-        row.subject.store(subject, Release);
+        let row = Some(self.take_row(store, me)?);
+        let intent = Intent { row, record: self.records.row(me.id() - 1), process: me };
+        intent.change(purpose, subject);
         // Pairs with the fence before `find`.
         fence(SeqCst);
-        Some(Intent { row: Some(row), record: self.records.row(me.id() - 1), process: me })
+        Some(intent)
     }
 
-    /// The process and subject of each call with `purpose`. A call that is just beginning may show
-    /// its predecessor's subject.
+    /// The process and subject of each call with `purpose`.
     pub fn find(&self, purpose: Purpose) -> impl Iterator<Item = (Process, u64)> {
         let wanted = self.rows().filter(move |(_, state)| state.has(purpose));
         // Acquire: pairs with the Release stores of the subject.
