@@ -1,10 +1,14 @@
-//! A kill before each write, alone and followed by a kill or a stop of whoever cleans up.
+//! A kill before each write, alone and paired with a kill or a stop of another process.
 
+use std::cell::Cell;
+use std::rc::Rc;
+
+use crate::core::Fit;
 use crate::points::{Point, at_points, sample};
 use crate::rig::client::Client;
 use crate::rig::trap::{cut_short, interrupt, is_killed, kill};
 use crate::rig::world::UNIT;
-use crate::stage::Stage;
+use crate::stage::{Scene, Stage};
 use crate::verdict::{carry_on, free_all, settle, take_all_but, take_every_run};
 
 /// The stage after its victim died at `point`, unless the operation ended first.
@@ -80,38 +84,48 @@ fn a_kill_after_a_stop_keeps_nothing() {
     at_points("a stop, then a kill", 1, |_| true, trial);
 }
 
-/// Calls `trial` on a stage whose victim was killed, with the writes after which a reaper is to be
-/// interrupted, for one such pair in every `stride`. The trial says whether the reaper got that far.
-fn at_pairs(what: &str, stride: u32, trial: fn(&Stage, u32) -> bool) {
+/// Calls `trial` with a point and a count of writes by a second process, for one such pair in every
+/// `stride`. The trial says whether the operation reached its point, and then whether the other did.
+fn at_pairs(what: &str, stride: u32, wanted: fn(&Scene) -> bool, trial: fn(Point, u32) -> Option<bool>) {
     let (mut pairs, mut seed) = (0, 0);
     let each = |point: Point| {
         seed += 1;
         for writes in sample(stride, seed) {
-            let Some(stage) = killed(point) else { return false };
-            if !trial(&stage, writes) {
-                break;
+            match trial(point, writes) {
+                Some(true) => pairs += 1,
+                Some(false) => break,
+                None => return false,
             }
-            pairs += 1;
         }
         true
     };
-    at_points(what, 1, |_| true, each);
+    at_points(what, 1, wanted, each);
     println!("{what}: {pairs} pairs");
 }
 
+/// As `nothing_is_kept`, without then freeing everything, which takes as long as all the rest of a pair.
+fn all_can_be_had(client: &Client) {
+    client.check();
+    take_every_run(client);
+    assert!(client.recover().complete, "recovery is incomplete");
+}
+
 /// The reaper joins first, which in a full table is already a clean-up.
-fn kill_the_reaper(stage: &Stage, writes: u32) -> bool {
+fn kill_the_reaper(point: Point, writes: u32) -> Option<bool> {
+    let stage = killed(point)?;
     let reaper = Client::new(&stage.world);
     let cut = cut_short(writes, || {
         reaper.attach().unwrap();
         reaper.recover();
     });
     reaper.die();
-    cut.then(|| nothing_is_kept(&stage.stranger)).is_some()
+    all_can_be_had(&stage.stranger);
+    Some(cut)
 }
 
 /// A second reaper overtakes the first, and a newcomer takes any record that comes free.
-fn stop_the_reaper(stage: &Stage, writes: u32) -> bool {
+fn stop_the_reaper(point: Point, writes: u32) -> Option<bool> {
+    let stage = killed(point)?;
     let neighbour = stage.neighbour.clone();
     let overtake = move || {
         neighbour.recover();
@@ -123,29 +137,73 @@ fn stop_the_reaper(stage: &Stage, writes: u32) -> bool {
         carry_on(&neighbour);
     };
     let stopped = interrupt(writes, overtake, || _ = stage.stranger.recover());
-    stopped.then(|| nothing_is_kept(&stage.stranger)).is_some()
+    all_can_be_had(&stage.stranger);
+    Some(stopped)
 }
+
+/// While the victim is stopped, another process is killed. What it had in hand comes back all the same.
+fn kill_beside_a_stop(point: Point, writes: u32) -> Option<bool> {
+    let (stage, operation) = point.stage();
+    let (stage, cut) = (Rc::new(stage), Rc::new(Cell::new(false)));
+    let (shared, was_cut) = (stage.clone(), cut.clone());
+    let meanwhile = move || {
+        let Stage { world, stranger, keeps, .. } = &*shared;
+        if (point.scene.may_stop)(world) {
+            let casualty = Client::join_with(world, Fit::Tight);
+            casualty.acquire_cache();
+            was_cut.set(cut_short(writes, || {
+                let blocks = [16, 6 * UNIT].map(|size| casualty.try_allocate(size));
+                free_all(&casualty, blocks.into_iter().flatten().collect());
+            }));
+            casualty.die();
+            free_all(stranger, take_all_but(stranger, *keeps));
+        }
+    };
+    let stopped = interrupt(point.steps, meanwhile, || _ = operation(&stage.victim));
+    all_can_be_had(&stage.stranger);
+    stopped.then(|| cut.get())
+}
+
+/// A call that finds no intent vacant counts as holding every unit that is lost.
+fn leaves_intents_vacant(scene: &Scene) -> bool {
+    scene.attached && !scene.name.contains("every intent")
+}
+
+const REAPER_KILLED: &str = "a kill, then a kill of the reaper";
+const REAPER_STOPPED: &str = "a kill, then a stop of the reaper";
+const BESIDE_A_STOP: &str = "a kill beside a stop";
 
 #[test]
 fn some_kills_of_the_reaper_keep_nothing() {
-    at_pairs("a kill, then a kill of the reaper", 199, kill_the_reaper);
+    at_pairs(REAPER_KILLED, 101, |_| true, kill_the_reaper);
 }
 
 #[test]
 #[ignore = "long"]
 fn every_kill_of_the_reaper_keeps_nothing() {
-    at_pairs("a kill, then a kill of the reaper", 1, kill_the_reaper);
+    at_pairs(REAPER_KILLED, 1, |_| true, kill_the_reaper);
 }
 
 #[test]
 fn some_stops_of_the_reaper_harm_nothing() {
-    at_pairs("a kill, then a stop of the reaper", 199, stop_the_reaper);
+    at_pairs(REAPER_STOPPED, 101, |_| true, stop_the_reaper);
 }
 
 #[test]
 #[ignore = "long"]
 fn many_stops_of_the_reaper_harm_nothing() {
-    at_pairs("a kill, then a stop of the reaper", 7, stop_the_reaper);
+    at_pairs(REAPER_STOPPED, 7, |_| true, stop_the_reaper);
+}
+
+#[test]
+fn some_kills_beside_a_stop_keep_nothing() {
+    at_pairs(BESIDE_A_STOP, 151, leaves_intents_vacant, kill_beside_a_stop);
+}
+
+#[test]
+#[ignore = "long"]
+fn many_kills_beside_a_stop_keep_nothing() {
+    at_pairs(BESIDE_A_STOP, 17, leaves_intents_vacant, kill_beside_a_stop);
 }
 
 /// Where only a pid tells of a death, a record that has none yet passes for alive.

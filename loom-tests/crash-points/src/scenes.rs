@@ -3,9 +3,11 @@
 //! `keeps` is the promise for a stopped call, in units: its block, or the span of a small one. A call
 //! that takes back a cache keeps that cache, and a trimmer keeps one piece of four units.
 
+use std::mem::offset_of;
 use std::rc::Rc;
 use std::sync::LazyLock;
 
+use crate::core::format::CacheRow;
 use crate::core::{Error, Placement, Request};
 use crate::rig::client::Client;
 use crate::rig::trap::cut_short;
@@ -59,7 +61,13 @@ fn churn(client: &Client, sizes: &[u64]) {
 
 /// Leaves small and large blocks in the client's cache, and written pages in the tree.
 fn warm(client: &Client) {
-    churn(client, &[16, 16, 16, 32, UNIT, 2 * UNIT, 4 * UNIT]);
+    churn(client, &[16, 16, 16, 32, UNIT, 2 * UNIT]);
+    churn(&client.new_thread(), &[4 * UNIT]);
+}
+
+/// Makes a count in the victim's cache, which is the second, as high as many calls would.
+fn wind_up(victim: &Client, field: usize) {
+    victim.world.memory.set(victim.world.layout.cache_row(1) + field as u64, 4, 1 << 30);
 }
 
 /// A further process that owns blocks, caches others, and dies `writes` writes into allocating `size`.
@@ -109,9 +117,9 @@ fn orphan(victim: &Client, size: u64) -> u64 {
 /// Until a resize has announced an orphan, anyone may free that, and the caller must not pass it.
 const fn with_orphan(scene: Scene) -> Scene {
     let is_announced = |world: &World| {
-        let subject = |row| world.memory.get(world.layout.intents.row(row) + 8, 8);
-        let owner = |block| world.held().get(&block).and_then(|held| held.owner);
-        (0..INTENTS).any(|row| owner(subject(row) >> u16::BITS).is_some())
+        // The third byte of an intent holds its purposes.
+        const BORROW: u64 = 64;
+        (0..INTENTS).any(|row| world.memory.get(world.layout.intents.row(row) + 2, 1) & BORROW != 0)
     };
     Scene { may_stop: is_announced, ..scene }
 }
@@ -171,16 +179,34 @@ pub const SCENES: &[Scene] = &[
     })
     .keeps(1)
     .caches(2),
-    Scene::new("grow a bin at another's cost", |victim, _| {
-        churn(victim, &[16, 16, 16, 16, UNIT]);
-        freeing(allocate_all(&victim.new_thread(), &[32; 3]))
+    Scene::new("halve the bins", |victim, _| {
+        churn(victim, &[16, 16, 16, 16, 32, 32, 32]);
+        let block = victim.new_thread().allocate(UNIT);
+        wind_up(victim, offset_of!(CacheRow, pressure));
+        freeing(vec![block])
     })
     .keeps(1)
     .caches(4),
+    Scene::new("empty the idle bins", |victim, _| {
+        churn(victim, &[16, 32, UNIT]);
+        wind_up(victim, offset_of!(CacheRow, drawn));
+        victim.allocate(2 * UNIT);
+        churn(victim, &[UNIT]);
+        wind_up(victim, offset_of!(CacheRow, drawn));
+        allocating(&[2 * UNIT])
+    })
+    .keeps(2)
+    .caches(3),
+    Scene::new("fast paths of large blocks", |victim, _| {
+        churn(victim, &[3 * UNIT]);
+        attempt(|victim| victim.try_allocate(3 * UNIT).map(|block| victim.free(block)))
+    })
+    .tight()
+    .keeps(3),
     Scene::new("spill small blocks", |victim, _| freeing(allocate_all(victim, &[16; 10]))).keeps(1).caches(2),
-    Scene::new("spill large blocks", |victim, _| freeing(allocate_all(victim, &[UNIT; 4])))
+    Scene::new("cache large blocks", |victim, _| freeing(allocate_all(victim, &[UNIT; 4])))
         .keeps(1)
-        .caches(2),
+        .caches(3),
     Scene::new("reuse a cached large block", |victim, _| {
         churn(victim, &[UNIT + PAGE / 2]);
         allocating(&[2 * UNIT])
@@ -208,7 +234,7 @@ pub const SCENES: &[Scene] = &[
         victim.world.clock.set(IDLE_MS);
         allocating(&[16 * UNIT])
     })
-    .keeps(16)
+    .keeps(16 + 3)
     .caches(1),
     Scene::new("steal from another process", |_, neighbour| {
         allocate_all(neighbour, &[24 * UNIT]);
@@ -250,13 +276,13 @@ pub const SCENES: &[Scene] = &[
     .keeps(11),
     Scene::new("free a long run between holes", |_, neighbour| {
         let blocks = allocate_all(neighbour, &[5 * UNIT, 3 * UNIT, 10 * UNIT, 3 * UNIT, UNIT]);
-        free_all(neighbour, vec![blocks[1], blocks[3]]);
+        free_all(&neighbour.new_thread(), vec![blocks[1], blocks[3]]);
         freeing(vec![blocks[2]])
     })
     .keeps(10),
     Scene::new("allocate past stale entries", |_, neighbour| {
         let blocks = allocate_all(neighbour, &[3 * UNIT, 3 * UNIT, 4 * UNIT, UNIT]);
-        free_all(neighbour, blocks[..3].to_vec());
+        free_all(&neighbour.new_thread(), blocks[..3].to_vec());
         allocating(&[3 * UNIT])
     })
     .tight()
@@ -319,7 +345,8 @@ pub const SCENES: &[Scene] = &[
     .keeps(1),
     // Trimming.
     Scene::new("trim", |victim, neighbour| {
-        churn(neighbour, &[16, UNIT, 4 * UNIT]);
+        churn(neighbour, &[16, UNIT]);
+        churn(&neighbour.new_thread(), &[6 * UNIT]);
         victim.free(victim.allocate_owned(32));
         run(Client::trim)
     })
@@ -329,6 +356,12 @@ pub const SCENES: &[Scene] = &[
         victim.resize(victim.allocate(8 * UNIT), 4 * UNIT + PAGE);
         run(Client::trim)
     }),
+    Scene::new("trim beside a reader", |victim, neighbour| {
+        churn(victim, &[16, 32]);
+        std::mem::forget(neighbour.core.inspect().blocks());
+        run(Client::trim)
+    })
+    .keeps(3),
     Scene::new("purge", |_, neighbour| {
         churn(neighbour, &[16, 3 * UNIT]);
         run(|victim| [(); 2].map(|()| victim.purge()))
@@ -389,6 +422,7 @@ pub const SCENES: &[Scene] = &[
         allocate_all(neighbour, &[16, 48, 5 * UNIT]);
         run(Client::recover)
     })
+    .tight()
     .keeps(4),
     Scene::new("allocate when the dead have every intent", |victim, _| {
         let dead = Client::join(&victim.world);

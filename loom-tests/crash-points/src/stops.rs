@@ -14,8 +14,8 @@ struct Interlude {
     name: &'static str,
     wanted: fn(&Scene) -> bool,
     run: fn(&Stage),
-    /// Whether it keeps blocks, for lack of which the operation may then fail.
-    keeps_blocks: bool,
+    /// Whether it leaves blocks held or cached, for lack of which the operation may then fail.
+    may_refuse: bool,
 }
 
 /// The stranger gets all but what the victim may keep, and gives it back.
@@ -23,7 +23,7 @@ const EXHAUST: Interlude = Interlude {
     name: "a stop, and the heap fills and empties",
     wanted: |_| true,
     run: |stage| free_all(&stage.stranger, take_all_but(&stage.stranger, stage.keeps)),
-    keeps_blocks: false,
+    may_refuse: false,
 };
 
 /// Whatever the victim has seen free is taken when it goes on.
@@ -31,7 +31,7 @@ const HOARD: Interlude = Interlude {
     name: "a stop, and the heap fills",
     wanted: |_| true,
     run: |stage| _ = take_all_but(&stage.neighbour, stage.keeps),
-    keeps_blocks: true,
+    may_refuse: true,
 };
 
 /// All that looks for lost or idle memory must leave the victim's alone.
@@ -48,21 +48,21 @@ const MAINTAIN: Interlude = Interlude {
         carry_on(neighbour);
         stranger.trim();
     },
-    keeps_blocks: true,
+    may_refuse: true,
 };
 
 const BRIEF_HANDLER: Interlude = Interlude {
     name: "a handler that makes a few calls",
     wanted: |scene| scene.attached,
     run: |stage| carry_on(&stage.victim),
-    keeps_blocks: true,
+    may_refuse: true,
 };
 
 const GREEDY_HANDLER: Interlude = Interlude {
     name: "a handler that fills and empties the heap",
     wanted: |scene| scene.attached,
     run: |stage| free_all(&stage.victim, take_all_but(&stage.victim, stage.keeps)),
-    keeps_blocks: false,
+    may_refuse: true,
 };
 
 fn trial(point: Point, interlude: &'static Interlude) -> bool {
@@ -77,7 +77,7 @@ fn trial(point: Point, interlude: &'static Interlude) -> bool {
         }
     };
     let reached = interrupt_after(Steps::All, point.steps, during, || result = operation(&stage.victim));
-    let may_differ = reached && (interlude.keeps_blocks || point.scene.result == Err(Error::NoSpace));
+    let may_differ = reached && (interlude.may_refuse || point.scene.result == Err(Error::NoSpace));
     let is_shortage =
         matches!(result, Ok(()) | Err(Error::OutOfMemory | Error::NoSpace | Error::TooManyProcesses));
     assert!(result == point.scene.result || may_differ && is_shortage, "the operation returns {result:?}");

@@ -18,12 +18,14 @@ impl Room {
     /// call had made live, or had yet to free, counts as held unless its owner is dead.
     fn seen_by(client: &Client) -> Self {
         let (world, held) = (&client.world, client.world.held());
-        let is_forfeit =
-            |block: &Block| block.owner.is_some_and(|pid| world.dead.borrow().contains(&pid.into()));
+        held.iter().for_each(|(&offset, held)| world.require_filled(offset, held.size, held.stamp));
+        // A dead owner's record has no pid while a newcomer is taking it over.
+        let is_dead = |pid: u32| pid == 0 || world.dead.borrow().contains(&pid.into());
         let (mut blocks, mut strays): (Vec<Block>, Vec<Block>) =
             client.core.inspect().blocks().partition(|block| held.contains_key(&block.offset.get()));
         assert_eq!(blocks.len(), held.len(), "a held block is no longer live");
-        strays.retain(|block| !is_forfeit(block));
+        strays.retain(|block| !block.owner.is_some_and(is_dead));
+        strays.sort_by_key(|block| Reverse(block.size));
         blocks.extend(strays.into_iter().take(world.strays.get()));
 
         let mut runs = vec![0];

@@ -119,7 +119,10 @@ impl Client {
         let offset = self.carrying(owner, || {
             let cached = cache.and_then(|cache| match request.owned {
                 true => self.core.allocate_owned_cached(self.caller().process, cache, request.size),
-                false => self.core.allocate_cached(cache, request.size),
+                false => self
+                    .core
+                    .allocate_cached(cache, request.size)
+                    .or_else(|| self.core.allocate_large_cached(cache, request.size)),
             });
             cached.map_or_else(|| self.core.allocate(self.caller(), request), Ok)
         })?;
@@ -166,7 +169,9 @@ impl Client {
 
     pub fn free(&self, offset: u64) {
         self.carrying(self.world.let_go(offset).owner, || {
-            if !self.cache.get().is_some_and(|cache| self.core.free_cached(cache, offset)) {
+            let cached =
+                |cache| self.core.free_cached(cache, offset) || self.core.free_large_cached(cache, offset);
+            if !self.cache.get().is_some_and(cached) {
                 self.core.free(self.caller(), offset).unwrap();
             }
         });

@@ -49,8 +49,9 @@ impl Memory {
     }
 
     /// The word that holds the `size` bytes at `at`, and their shift and mask in it.
+    #[inline]
     fn field(&self, at: u64, size: u64) -> (&Cell<u64>, u64, u64) {
-        assert!(at.is_multiple_of(size), "position {at} is not aligned to {size}");
+        assert!(at & (size - 1) == 0, "position {at} is not aligned to {size}");
         (&self.words[at as usize / 8], at % 8 * 8, u64::MAX >> (64 - 8 * size))
     }
 
@@ -64,6 +65,12 @@ impl Memory {
         word.set(word.get() & !(mask << shift) | (value & mask) << shift);
     }
 
+    pub fn bytes(&self, range: Range<u64>) -> &[Cell<u8>] {
+        // SAFETY: the words hold this many bytes, and a cell of integers may be seen as cells of bytes.
+        let all = unsafe { std::slice::from_raw_parts(self.start().cast().as_ptr(), self.backed.len()) };
+        &all[range.start as usize..range.end as usize]
+    }
+
     fn flags(&self, range: Range<u64>) -> impl Iterator<Item = &Cell<bool>> {
         self.backed[range.start as usize..range.end as usize].iter()
     }
@@ -73,11 +80,15 @@ impl Memory {
     }
 
     pub fn backed_bytes(&self, range: Range<u64>) -> u64 {
-        self.flags(range).filter(|flag| flag.get()).count() as u64
+        self.flags(range).fold(0u32, |count, flag| count.wrapping_add(flag.get().into())).into()
     }
 
     /// Fails where a full file system would raise SIGBUS.
+    #[inline]
     pub fn require_backed(&self, range: Range<u64>) {
-        assert!(self.flags(range.clone()).all(Cell::get), "{range:?} is touched but not backed");
+        assert!(
+            self.backed_bytes(range.clone()) == range.end - range.start,
+            "{range:?} is touched but not backed"
+        );
     }
 }

@@ -61,7 +61,7 @@ pub fn cache_budget(_capacity: u64) -> u64 {
     16 << UNIT_ORDER
 }
 
-/// A bin has a quarter of this: eight blocks of 16 bytes, or one of two units.
+/// A bin with a fast path has a quarter of this: eight blocks of 16 bytes.
 pub fn cache_limit(_capacity: u64) -> u64 {
     8 << UNIT_ORDER
 }

@@ -75,7 +75,7 @@ impl World {
     pub fn fill(&self, range: Range<u64>, byte: u8) {
         self.memory.require_backed(range.clone());
         machine::write_plain(range.clone());
-        range.for_each(|at| self.memory.set(at, 1, byte.into()));
+        self.memory.bytes(range).iter().for_each(|cell| cell.set(byte));
     }
 
     fn data(&self, offset: u64, size: u64) -> Range<u64> {
@@ -83,8 +83,11 @@ impl World {
     }
 
     pub fn require_filled(&self, offset: u64, size: u64, byte: u8) {
-        let intact = self.data(offset, size).all(|at| self.memory.get(at, 1) == byte.into());
-        assert!(intact, "the contents of block {offset} are wrong");
+        let bytes = self.memory.bytes(self.data(offset, size));
+        assert!(
+            bytes.iter().fold(0, |wrong, cell| wrong | cell.get() ^ byte) == 0,
+            "the contents of block {offset} are wrong"
+        );
     }
 
     /// Records and stamps a block that the heap has handed out.
