@@ -236,6 +236,16 @@ impl Intents {
         records.all(|index| self.records.row(index).unannounced.load(Acquire) == 0).then_some(calls)
     }
 
+    /// The first stretch of `units` that no call names. If there is none, it is empty and at their end.
+    pub fn first_unnamed(&self, mut units: Range<u32>) -> Range<u32> {
+        let named = || self.find(Purpose::UNITS).map(|(_, subject)| units_of(subject));
+        while let Some(held) = named().find(|held| !units.is_empty() && held.contains(&units.start)) {
+            units.start = held.end.min(units.end);
+        }
+        units.start
+            ..named().map(|held| held.start).filter(|&start| start > units.start).fold(units.end, u32::min)
+    }
+
     /// Whether a call may have any of `units` in hand.
     pub fn may_hold(&self, units: &Range<u32>) -> bool {
         let overlaps = |held: Range<u32>| held.start < units.end && units.start < held.end;

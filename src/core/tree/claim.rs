@@ -23,7 +23,8 @@ use crate::sync::fence;
 /// call is done within a few of them.
 const ROUNDS: u32 = 6;
 
-/// Tries at one slot before a loss in it is left for the next audit.
+/// Tries at a whole slot. A stopped call may name a few units of a long lost one, which it is about
+/// to try for or has just freed. Then only those are left for the next audit.
 const TRIES: u32 = 8;
 
 /// How far a request looks for free memory.
@@ -257,12 +258,20 @@ impl<P: Platform> Tree<P> {
         for TakenSlot { mut units, .. } in self.uncovered(self.store().layout().units.clone(), &covered) {
             let mut tries = 0;
             while let Some(slot) = self.uncovered(units.clone(), &covered).next() {
-                if self.take_over(me, &slot, &covered) {
+                if tries == TRIES {
+                    complete = false;
+                    let part = self.intents.first_unnamed(slot.units.clone());
+                    units.start = part.end;
+                    // Freeing part of a slot splits it, and the node below must be backed.
+                    if !part.is_empty()
+                        && self.backing().advance_frontier(part.end + 1).is_ok()
+                        && self.take_over(me, &TakenSlot { units: part.clone(), ..slot }, &covered)
+                    {
+                        regained += part.len() as u64;
+                    }
+                } else if self.take_over(me, &slot, &covered) {
                     regained += slot.units.len() as u64;
                     units.start = slot.units.end;
-                } else if tries == TRIES {
-                    complete = false;
-                    break;
                 } else {
                     tries += 1;
                 }
