@@ -3,7 +3,7 @@
 #![cfg(test)]
 
 #[path = "../../../src/core/mod.rs"]
-#[allow(dead_code, unused_imports)]
+#[allow(dead_code, unused_imports, clippy::modulo_one)]
 mod core;
 #[path = "../../../src/offset.rs"]
 #[allow(dead_code)]
