@@ -36,7 +36,7 @@ fn one_line(text: &str) -> String {
 #[test]
 fn every_function_has_its_prototype() {
     let code = code_of_header();
-    let lines = code.lines().filter(|line| !line.starts_with(['#', '}']) && !line.starts_with("extern"));
+    let lines = code.lines().filter(|line| !line.starts_with('#') && !line.starts_with("extern"));
     let code = one_line(&lines.collect::<Vec<_>>().join(" "));
     let prototypes: Vec<&str> =
         code.split_inclusive(';').map(str::trim).filter(|text| text.ends_with(");")).collect();
