@@ -11,7 +11,7 @@ use super::format::{Header, IntentRow, Process, ProcessRow, Table, header};
 use super::platform::Platform;
 use super::store::Store;
 use crate::shape::INTENTS;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::fence;
 
 /// A set of purposes.
@@ -138,11 +138,11 @@ impl Intents {
         loop {
             let used = self.used();
             let vacant = self.rows().find(|(row, state)| {
-                // AcqRel: follows the row's last user, and precedes all that this call does.
+                // Relaxed: `rows` has acquired this very state, and the subject follows with Release.
                 state.process().is_none()
                     && row
                         .state
-                        .compare_exchange(state.0, state.with(me.id(), Purpose(0)), AcqRel, Relaxed)
+                        .compare_exchange(state.0, state.with(me.id(), Purpose(0)), Relaxed, Relaxed)
                         .is_ok()
             });
             if let Some((row, _)) = vacant {
@@ -152,7 +152,8 @@ impl Intents {
                 return None;
             }
             store.reserve(store.layout().intents.rows(used..used + 1)).ok()?;
-            self.header.first().intents.fetch_max(u64::from(used) + 1, AcqRel);
+            // Release: pairs with the Acquire in `used`.
+            self.header.first().intents.fetch_max(u64::from(used) + 1, Release);
         }
     }
 

@@ -15,8 +15,7 @@ use super::platform::Platform;
 use super::request::Request;
 use super::spans::Source;
 use super::tree::Search;
-use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::fence;
+use crate::sync::Ordering::Relaxed;
 
 /// A round that running calls disturbed is repeated, but not for ever: on a busy heap they never cease.
 const ROUNDS: usize = 4;
@@ -78,7 +77,8 @@ impl<P: Platform> Core<P> {
         mut error: Error,
     ) -> Result<u64, Error> {
         self.caches.note_shortage();
-        let (me, intents) = (caller.process, self.spans().tree().intents());
+        let (me, tree) = (caller.process, self.spans().tree());
+        let intents = tree.intents();
         // The caller's cache is about to close, and must not open again on the way.
         let bare = Caller { cache: None, ..caller };
         let (mut waiting, mut has_trimmed) = (None, false);
@@ -88,7 +88,7 @@ impl<P: Platform> Core<P> {
                 ControlFlow::Break(result) => return Some(result),
                 ControlFlow::Continue(leftover) => leftover,
             };
-            let trims = self.trims();
+            let (trims, audited) = (tree.trims(), self.reaper().spans_audited());
             let trimmers = intents.fingerprint(Purpose::TRIM);
             if let Some(result) = self.last_resort(bare, class, request, &mut error) {
                 return Some(result);
@@ -98,7 +98,7 @@ impl<P: Platform> Core<P> {
                 return None;
             }
             // Relaxed: private. A trimmer that has outlasted one wait is stopped, and gets no other.
-            if trims != self.trims() || trimmers != 0 && trimmers != self.stopped_trimmers.load(Relaxed) {
+            if trims != tree.trims() || trimmers != 0 && trimmers != self.stopped_trimmers.load(Relaxed) {
                 if waiting.is_none() {
                     waiting = self.begin_waiting(caller);
                 }
@@ -107,7 +107,7 @@ impl<P: Platform> Core<P> {
                 }
                 return None;
             }
-            (leftover != Leftover::InUse).then_some(Err(error))
+            (leftover != Leftover::InUse && !self.reaper().has_emptied_stacks(audited)).then_some(Err(error))
         });
         if let Some(intent) = waiting {
             intent.end();
@@ -124,13 +124,6 @@ impl<P: Platform> Core<P> {
             self.processes().end_call(caller.process);
         }
         intent
-    }
-
-    /// The count of pieces taken, to tell whether a trimmer had one during a search.
-    fn trims(&self) -> u64 {
-        // Pairs with the fence in `trimming`: a search that missed the piece sees its count or intent.
-        fence(SeqCst);
-        self.spans().tree().trims()
     }
 
     /// Searches until it is certain, and then for a larger block that would do.

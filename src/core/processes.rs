@@ -10,7 +10,7 @@ use super::error::Error;
 use super::format::{Header, Process, ProcessRow, Table, header};
 use super::platform::{Identity, Platform};
 use super::store::Store;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
 
 const TOKEN_BITS: u32 = 48;
 const LIFE: u64 = 1 << (TOKEN_BITS + 3);
@@ -118,8 +118,8 @@ impl Processes {
 
     /// False if the record has changed since `old`.
     pub fn advance(&self, process: Process, old: Record, new: Record) -> bool {
-        // AcqRel: see `record`.
-        self.row(process).state.compare_exchange(old.0, new.0, AcqRel, Relaxed).is_ok()
+        // Release: see `record`.
+        self.row(process).state.compare_exchange(old.0, new.0, Release, Relaxed).is_ok()
     }
 
     /// Who has the record, which was just read as `record`. It may be a later process's pid, so a

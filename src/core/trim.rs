@@ -13,8 +13,7 @@ use super::intents::{Purpose, subject_of};
 use super::platform::Platform;
 use super::tree::Age;
 use crate::shape::PIECE_ORDER;
-use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::fence;
+use crate::sync::Ordering::{Relaxed, Release};
 
 /// The pauses, a few hundredths of a second in all, for which a trimmer stands back for requests.
 const YIELD_PAUSES: u32 = 64;
@@ -108,10 +107,8 @@ impl<P: Platform> Core<P> {
         else {
             return false;
         };
-        // Relaxed: the fence orders it.
-        self.header().trims.fetch_add(1, Relaxed);
-        // Pairs with the fence in `trims`.
-        fence(SeqCst);
+        // Release: pairs with `Tree::trims`.
+        self.header().trims.fetch_add(1, Release);
         let released = self.platform().may_release() && work();
         intent.end();
         released

@@ -102,7 +102,7 @@ impl ThreadCache {
     pub(super) fn change(self, old: State, access: Access, holder: Option<Process>) -> Option<State> {
         let new = old.with(access, holder);
         // AcqRel: see `state`.
-        self.row().state.compare_exchange(old.0, new.0, AcqRel, Acquire).is_ok().then_some(new)
+        self.row().state.compare_exchange(old.0, new.0, AcqRel, Relaxed).is_ok().then_some(new)
     }
 
     /// The id of the process whose thread uses it, or 0. Only a holder changes it.

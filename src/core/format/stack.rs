@@ -11,7 +11,7 @@
 //! links carry a *generation*, and a link counts only in its own. Beginning the next generation
 //! unlists everything in one step, and an audit then offers all that has room again.
 
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
+use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU32, AtomicU64, fence};
 
 const ENTRY_BITS: u32 = 24;
@@ -39,8 +39,8 @@ impl Generation<'_> {
 
     /// Begins a generation, unless the current one began at `request` or later.
     pub fn begin(self, request: u64) {
-        // AcqRel: pairs with `current`.
-        let _ = self.0.fetch_update(AcqRel, Acquire, |word| {
+        // Release: pairs with `current`.
+        let _ = self.0.fetch_update(Release, Relaxed, |word| {
             (word >> 8 < request).then_some(request << 8 | (((word & 0xff) + 1) % GENERATIONS))
         });
     }
@@ -99,7 +99,7 @@ impl<'a, L: Fn(u32) -> Option<&'a AtomicU32>> Stack<'a, L> {
 
     fn replace(&self, head: Head, generation: u8, top: u32) -> bool {
         // Release: publishes the link to `peek`.
-        self.head.compare_exchange(head.0, head.with(generation, top), AcqRel, Relaxed).is_ok()
+        self.head.compare_exchange(head.0, head.with(generation, top), Release, Relaxed).is_ok()
     }
 
     /// The head, after emptying the stack if it is of an earlier generation.
@@ -129,7 +129,7 @@ impl<'a, L: Fn(u32) -> Option<&'a AtomicU32>> Stack<'a, L> {
             while head.generation() == generation {
                 let new = (u32::from(generation) + 1) << ENTRY_BITS | head.top().unwrap_or(0);
                 // Release: whoever sees the link sees its generation.
-                if link.compare_exchange(own, new, AcqRel, Relaxed).is_err() {
+                if link.compare_exchange(own, new, Release, Relaxed).is_err() {
                     break;
                 }
                 if self.replace(head, generation, entry) {
@@ -152,7 +152,7 @@ impl<'a, L: Fn(u32) -> Option<&'a AtomicU32>> Stack<'a, L> {
         };
         self.replace(head, generation, next).then(|| {
             // Release: keeps this after the exchange of the head, for the entry's next pusher.
-            let _ = link.compare_exchange(next, 0, AcqRel, Relaxed);
+            let _ = link.compare_exchange(next, 0, Release, Relaxed);
             // Pairs with the fence in `offer`.
             fence(SeqCst);
             entry

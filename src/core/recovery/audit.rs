@@ -32,8 +32,18 @@ impl<P: Platform> Reaper<'_, P> {
 
     /// Whether an audit has emptied the stacks, and not filled them again.
     pub fn is_index_incomplete(&self) -> bool {
+        self.has_emptied_stacks(self.spans_audited())
+    }
+
+    /// The last request for which the stacks have been filled again.
+    pub fn spans_audited(&self) -> u64 {
         // Acquire: as in `needs_audit`.
-        self.store.generation().request() > self.store.header().spans_audited.load(Acquire)
+        self.store.header().spans_audited.load(Acquire)
+    }
+
+    /// Whether an audit for a later request than `audited` has emptied the stacks.
+    pub fn has_emptied_stacks(&self, audited: u64) -> bool {
+        self.store.generation().request() > audited
     }
 
     pub(super) fn request_audit(&self) {

@@ -14,7 +14,7 @@ use crate::core::processes::Stage;
 use crate::core::spans::{Live, Spans, live_mark};
 use crate::core::store::Store;
 use crate::core::tree::Side;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU16, fence};
 
 const RELEASING: u16 = 0x8000;
@@ -113,10 +113,10 @@ impl<'a, P: Platform> Owners<'a, P> {
         self.caches.processes().note_owner(me);
         let entry = self.entry(live.offset);
         loop {
-            // AcqRel: orders each owner's use of the block before the next one's.
+            // Acquire and Release: order each owner's use of the block before the next one's.
             let old = entry.load(Acquire);
             accept(old)?;
-            if entry.compare_exchange(old, new, AcqRel, Relaxed).is_ok() {
+            if entry.compare_exchange(old, new, Release, Relaxed).is_ok() {
                 return Ok(());
             }
         }

@@ -22,7 +22,7 @@ use crate::core::platform::Platform;
 use crate::core::store::Store;
 use crate::core::tree::{Backing, Tree};
 use crate::sync::AtomicU32;
-use crate::sync::Ordering::{AcqRel, Acquire, Release};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use lists::Lists;
 
 pub use header::UnitHeader;
@@ -75,7 +75,7 @@ impl<P: Platform> Spans<P> {
     #[inline]
     fn swap_header(&self, unit: Unit, old: UnitHeader, new: UnitHeader) -> bool {
         // AcqRel: see `header`.
-        self.units.row(unit.0).header.compare_exchange(old.0, new.0, AcqRel, Acquire).is_ok()
+        self.units.row(unit.0).header.compare_exchange(old.0, new.0, AcqRel, Relaxed).is_ok()
     }
 
     /// Writes the header of a unit that the caller has claimed.

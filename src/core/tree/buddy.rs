@@ -19,7 +19,7 @@ use super::node::{ALL, FAN, Node, NodeWord, Phase, mask, nodes_over};
 use crate::core::error::Error;
 use crate::core::format::{Layout, MAX_LEVELS, NodeRow, Table};
 use crate::core::platform::Platform;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
 
 /// Owns the nodes.
 pub struct Buddies<P> {
@@ -62,8 +62,8 @@ impl<P: Platform> Buddies<P> {
     }
 
     fn swap(&self, node: Node, old: NodeWord, new: NodeWord) -> bool {
-        // AcqRel: passes the memory of freed units, and their descriptors, to the next taker.
-        self.row(node).word.compare_exchange(old.0, new.0, AcqRel, Relaxed).is_ok()
+        // Release: passes the memory of freed units, and their descriptors, to the next taker's `load`.
+        self.row(node).word.compare_exchange(old.0, new.0, Release, Relaxed).is_ok()
     }
 
     #[inline]

@@ -16,7 +16,7 @@ use crate::core::intents::{Intent, Intents, Purpose, subject_of, units_of};
 use crate::core::platform::Platform;
 use crate::core::store::Store;
 use crate::shape::UNIT_ORDER;
-use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::Ordering::{Acquire, Relaxed, SeqCst};
 use crate::sync::fence;
 
 /// Searches that other calls disturbed, before a request reads the whole tree instead. A running
@@ -138,8 +138,9 @@ impl<P: Platform> Tree<P> {
             if version == Some(self.exhausted_at.load(Relaxed)) {
                 return None;
             }
+            // The version comes last, or an audit could make the stacks whole after the search, unseen.
             let is_exact =
-                || version.is_some() && self.intents.index_version() == version && self.is_indexed();
+                || version.is_some() && self.is_indexed() && self.intents.index_version() == version;
             let trims = self.trims();
             match self.index.find(want, self.lent()) {
                 Ok(Some(_)) if self.trims() != trims && disturbed < ROUNDS => disturbed += 1,
@@ -168,8 +169,9 @@ impl<P: Platform> Tree<P> {
 
     /// The count of pieces that trimmers have taken.
     pub fn trims(&self) -> u64 {
-        // SeqCst: a search that saw a piece taken sees it counted here afterwards.
-        self.store().header().trims.load(SeqCst)
+        // Acquire: pairs with the Release in `trimming`, so the intent of each that is counted is seen.
+        // A search that saw a piece taken sees it counted here afterwards.
+        self.store().header().trims.load(Acquire)
     }
 
     /// The units that a trimmer has, if one is at work.
@@ -183,8 +185,9 @@ impl<P: Platform> Tree<P> {
     /// False from a death in mid-call until an audit has listed everything again.
     fn is_indexed(&self) -> bool {
         let header = self.store().header();
-        // SeqCst: after the look at the intents, which the clean-up ends only after its request.
-        header.audit_requests.load(SeqCst) == header.spans_audited.load(SeqCst)
+        // Relaxed: follows the look at the intents, which the clean-up ends only after its request.
+        // Acquire: pairs with the audit's record, so the next look at the intents shows its work.
+        header.audit_requests.load(Relaxed) == header.spans_audited.load(Acquire)
     }
 
     /// Takes exactly `units`, or nothing if any of them is not free.
