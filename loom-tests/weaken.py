@@ -2,7 +2,8 @@
 """Weakens each fence and atomic ordering in turn, and lists those that no loom model notices.
 
 The models are built once. Each runs once to record the weakenings that its races give occasion for.
-Then each weakening is tried on the models that recorded it, cheapest first, until one fails.
+Then each weakening is tried on the models that recorded it, until one fails: those of its own
+subject first, and the cheapest first.
 src/weakening.rs is the other half.
 
 A weakening that survives, and an ordering that no model reaches, needs a reason in survivors.toml.
@@ -62,8 +63,10 @@ class Site:
 
 
 class Candidate(NamedTuple):
-    """A model, with a cost that is the same on every machine."""
+    """A model that reaches a site. They sort in the order in which to try them."""
 
+    # False if the model's file is named after the site's file or folder, which makes it the better bet.
+    is_foreign: bool
     executions: int
     model: str
 
@@ -191,30 +194,35 @@ class Models:
 
 
 def record(models: Models, filters: list[str]) -> dict[str, dict[str, list[Candidate]]]:
-    """For each place and each of its weakenings, the models that reach it, cheapest first."""
+    """For each place and each of its weakenings, the models that reach it."""
     reached: dict[str, dict[str, list[Candidate]]] = defaultdict(lambda: defaultdict(list))
-    for model in models.names(filters):
-        run = models.run(model, LOOM_LIST_SITES="1")
+    names = models.names(filters)
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        runs = list(pool.map(lambda model: models.run(model, LOOM_LIST_SITES="1"), names))
+    for model, run in zip(names, runs, strict=True):
         print(f"{run.seconds:6.1f} s  {model} {run.verdict.value}", file=sys.stderr)
         if run.verdict is Verdict.FAILED:
             sys.exit(f"{run.output}\n{model} fails with nothing weakened")
+        # Unlike its time, this cost is the same on every machine.
         executions = sum(map(int, re.findall(r"(\d+) executions", run.output)))
-        candidate = Candidate(executions if run.verdict is Verdict.PASSED else sys.maxsize, model)
+        cost = executions if run.verdict is Verdict.PASSED else sys.maxsize
+        topic = model.split("::")[0].removesuffix("s")
         for place, weakening in set(re.findall(r"^site (\S+) (.+)$", run.output, re.MULTILINE)):
-            insort(reached[place][weakening], candidate)
+            insort(reached[place][weakening], Candidate(topic not in place, cost, model))
     return reached
 
 
-def within(candidates: list[Candidate], executions: int) -> list[Candidate]:
-    """The cheapest models, as many as take no more than `executions` together."""
+def within(candidates: list[Candidate], executions: int | None) -> list[Candidate]:
+    """The first models, as many as take no more than `executions` together."""
     totals = accumulate(candidate.executions for candidate in candidates)
-    return [candidate for candidate, total in zip(candidates, totals, strict=True) if total <= executions]
+    pairs = zip(candidates, totals, strict=True)
+    return [candidate for candidate, total in pairs if executions is None or total <= executions]
 
 
 def try_weakening(models: Models, candidates: list[Candidate], site: Site, weakening: str) -> tuple[bool, str]:
     """Whether a model notices, and the details."""
     unfinished = 0
-    for _, model in candidates:
+    for model in (candidate.model for candidate in candidates):
         run = models.run(model, LOOM_WEAKEN=f"{site.place} {weakening}")
         if run.verdict is Verdict.FAILED:
             return True, f"{model}: {run.cause()}"
@@ -238,9 +246,8 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument(
         "--executions",
         type=int,
-        default=sys.maxsize,
         metavar="N",
-        help="try a weakening only on the cheapest models, up to N executions in all (default: every model)",
+        help="try a weakening only on the first models, up to N executions in all (default: every model)",
     )
     parser.add_argument(
         "--recheck",

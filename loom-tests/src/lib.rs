@@ -35,5 +35,6 @@ mod spans;
 mod stacks;
 mod stops;
 mod thread_slots;
+mod tiers;
 mod tree;
 mod trim;

@@ -115,18 +115,29 @@ fn a_slow_reaper_spares_the_heir_of_the_record() {
     });
 }
 
-/// In supplied memory only a pid tells who is dead, and the record still has the last one.
+/// Each way to make a block owned: from a span, from the tree, from a bin, and by adoption.
 #[test]
-fn a_joining_process_is_not_taken_for_dead() {
-    model(2, || {
-        let (world, a, b) = World::with_two(2);
-        world.judges_by_pid.set(true);
-        b.leave();
-        let newcomer = Client::new(&world);
-        let (reaped, ()) = race(|| recover_once(&a).processes, || newcomer.attach().unwrap());
-        assert_eq!(reaped, 0);
-        world.account(&a);
-    });
+fn an_owned_block_is_seen_with_its_owner() {
+    for (size, is_cached, is_adopted) in
+        [(16, false, false), (UNIT, false, false), (16, true, false), (UNIT, true, false), (16, false, true)]
+    {
+        model(1, move || {
+            let (world, a, b) = World::with_two(2);
+            if is_cached {
+                b.acquire_cache();
+            }
+            let block = a.allocate_owned(size);
+            a.disown(block);
+            if !is_adopted {
+                b.free(block);
+            }
+            let own = || if is_adopted { b.adopt(block) } else { _ = b.allocate_owned(size) };
+            let owners = || a.core.inspect().blocks().filter_map(|block| block.owner).collect::<Vec<_>>();
+            let (_, seen) = race(own, owners);
+            assert!(seen.is_empty() || seen == owners());
+            world.account(&a);
+        });
+    }
 }
 
 /// A heap of four units, one of which a killed call has lost.

@@ -83,6 +83,22 @@ fn growth_in_place_against_a_request_for_the_same_units() {
     });
 }
 
+/// Growing makes no search, so the node alone hands over the unit.
+#[test]
+fn growth_in_place_takes_a_unit_as_it_is_freed() {
+    model(1, || {
+        let (world, a, b) = full_but_for(4, Fit::Pow2, 0..0);
+        let grow = || {
+            if a.core.resize_here(a.caller(), 2 * UNIT, 2 * UNIT) == Ok(true) {
+                world.let_go(2 * UNIT);
+                world.hold(2 * UNIT, 2 * UNIT, None);
+            }
+        };
+        race(grow, || b.free(3 * UNIT));
+        world.account(&a);
+    });
+}
+
 /// The block is one slot of the root, which the shrinking cuts while the request reads and helps.
 #[test]
 fn shrinking_in_place_against_a_request_for_the_tail() {

@@ -1,7 +1,7 @@
 //! Holding spans, taking from them and giving to them. A span has four blocks of 16 bytes, or two of 32.
 
-use crate::core::{Error, Fit};
-use crate::machine::{model, race};
+use crate::core::Fit;
+use crate::machine::{long_model, model, race};
 use crate::rig::world::{UNIT, World};
 
 #[test]
@@ -20,6 +20,19 @@ fn a_block_that_is_given_to_a_held_span_is_listed() {
         let (world, a, b) = World::with_two(2);
         let [first, _, _] = [16; 3].map(|size| a.allocate(size));
         race(|| a.allocate(16), || b.free(first));
+        a.allocate_listed(16);
+        world.account(&a);
+    });
+}
+
+/// The taker passes the second block on its way to the third, so the mark alone hands it over.
+#[test]
+fn a_block_is_taken_before_it_is_counted() {
+    model(1, || {
+        let (world, a, b) = World::with_two(2);
+        let [first, second, third, _] = [16; 4].map(|size| a.allocate(size));
+        [first, third].into_iter().for_each(|block| a.free(block));
+        race(|| a.free(second), || [16; 2].map(|size| b.allocate(size)));
         a.allocate_listed(16);
         world.account(&a);
     });
@@ -54,17 +67,19 @@ fn take_against_release_and_reuse() {
     });
 }
 
-/// The other takes the block between its mark and its count, and empties the span. The count is then
-/// too high, and must not free a span that is in use.
+/// An audit frees the span between the giver's mark and its count, which then goes to a new span.
 #[test]
 fn a_late_count_frees_no_live_block() {
-    model(1, || {
-        let (world, a, b) = World::with_two(2);
-        let [left, right] = [32; 2].map(|size| a.allocate(size));
-        a.free(right);
-        let _ = race(|| a.free(left), || b.try_allocate(32));
-        world.account(&a);
-    });
+    for size in [32, UNIT] {
+        long_model(1, move || {
+            let (world, a, b) = World::with_two(2);
+            let block = a.allocate(size);
+            b.core.reaper().request_full_audit();
+            let _ = race(|| a.free(block), || (b.core.reaper().audit(b.process()), b.try_allocate(size)));
+            assert!(a.recover().complete);
+            world.account(&a);
+        });
+    }
 }
 
 #[test]
@@ -74,18 +89,6 @@ fn a_span_of_several_units_is_freed_from_both_ends() {
         let [left, right] = [96; 2].map(|size| a.allocate(size));
         race(|| a.free(left), || b.free(right));
         a.allocate_listed(3 * UNIT);
-        world.account(&a);
-    });
-}
-
-/// The offset is never handed out, and its marks have no backing until the span is made.
-#[test]
-fn a_bad_free_against_a_new_span_is_refused() {
-    model(2, || {
-        let (world, a, b) = World::with_two(2);
-        assert_eq!(b.core.free(b.caller(), UNIT + 48), Err(Error::NotAllocated));
-        let (_, freed) = race(|| a.allocate(16), || b.core.free(b.caller(), UNIT + 48));
-        assert_eq!(freed, Err(Error::NotAllocated));
         world.account(&a);
     });
 }

@@ -2,7 +2,8 @@
 
 use std::rc::Rc;
 
-use crate::core::Fit;
+use crate::core::format::Head;
+use crate::core::{Error, Fit};
 use crate::rig::client::Client;
 use crate::rig::trap::{Steps, cut_short, interrupt_after};
 use crate::rig::world::{UNIT, World};
@@ -56,5 +57,51 @@ fn a_stopped_auditor_keeps_no_large_block() {
         }
         assert!(auditor.recover().complete);
         world.account(&auditor);
+    }
+}
+
+/// The offset is never handed out, and its marks have no backing until the span is made.
+#[test]
+fn a_bad_free_into_a_half_made_span_is_refused() {
+    for steps in 0.. {
+        let (world, a, b) = World::with_two(2);
+        let bad_free = move || assert_eq!(b.core.free(b.caller(), UNIT + 48), Err(Error::NotAllocated));
+        if !interrupt_after(Steps::Writes, steps, bad_free, || _ = a.allocate(16)) {
+            return assert!(steps > 8);
+        }
+        world.account(&a);
+    }
+}
+
+/// The only free block is in a span. A stopped audit has emptied the stacks before the request, and
+/// another does so again at some step of it.
+#[test]
+fn audits_that_stop_hide_no_span() {
+    let stop_audit = |auditor: &Client, writes: u32| {
+        auditor.core.reaper().request_full_audit();
+        cut_short(writes, || _ = auditor.core.reaper().audit(auditor.process()))
+    };
+    let scene = || {
+        let (world, a, auditor) = World::with_two(2);
+        a.allocate(32);
+        (world, a, auditor)
+    };
+    let hides = |&writes: &u32| {
+        let (world, _, auditor) = scene();
+        let heads = world.layout.span_stacks.bytes().step_by(8);
+        assert!(stop_audit(&auditor, writes));
+        heads.map(|at| Head(world.memory.get(at, 8))).all(|head| head.top().is_none())
+    };
+    let writes = (0..).find(hides).unwrap();
+    // The second audit finds more in place, and gets as far with fewer writes.
+    for second in writes.saturating_sub(6)..=writes {
+        for steps in 0.. {
+            let (_world, a, auditor) = scene();
+            stop_audit(&auditor, writes);
+            let again = move || _ = stop_audit(&auditor, second);
+            if !interrupt_after(Steps::All, steps, again, || _ = a.allocate(32)) {
+                break;
+            }
+        }
     }
 }

@@ -30,18 +30,17 @@ fn a_request_for_a_run_of_two_pieces_is_served() {
     });
 }
 
-/// Sends a block of two units through the owner's cache for `size` bytes, as another process trims
+/// Sends a block of two units through the owner's cache for a request of one, as another process trims
 /// its tail. Then asks for all of it.
-fn reuse_during_trim(world: &World, owner: &Client, trimmer: &Client, block: u64, size: u64) {
-    let request = |size: u64| Request { align: 2 * UNIT, zeroed: true, ..Request::plain(size) };
+fn reuse_during_trim(world: &World, owner: &Client, trimmer: &Client, block: u64, zeroed: bool) {
     let reuse = || {
         owner.free(block);
-        owner.request(request(size))
+        owner.request(Request { align: 2 * UNIT, zeroed, ..Request::plain(UNIT) })
     };
     if let ((), Ok(block)) = race(|| trimmer.trim(), reuse) {
         owner.free(block);
     }
-    owner.request(request(2 * UNIT)).unwrap();
+    owner.allocate(2 * UNIT);
     world.account(trimmer);
 }
 
@@ -59,7 +58,7 @@ fn with_cache(backed: u64) -> (Rc<World>, Client, Client) {
 fn a_trimmed_tail_is_backed_again() {
     long_model(1, || {
         let (world, owner, trimmer) = with_cache(UNIT);
-        reuse_during_trim(&world, &owner, &trimmer, owner.allocate(2 * UNIT), UNIT);
+        reuse_during_trim(&world, &owner, &trimmer, owner.allocate(2 * UNIT), true);
     });
 }
 
@@ -68,7 +67,7 @@ fn a_tail_trim_takes_no_page_for_backed() {
     long_model(1, || {
         let (world, owner, trimmer) = with_cache(UNIT / 2);
         let block = owner.request(Request { align: 2 * UNIT, ..Request::plain(UNIT / 2) }).unwrap();
-        reuse_during_trim(&world, &owner, &trimmer, block, UNIT);
+        reuse_during_trim(&world, &owner, &trimmer, block, false);
     });
 }
 
