@@ -1,14 +1,16 @@
 //! A request that fits is served, whatever the neighbours are in the middle of, and one that does
 //! not is refused at a cost that does not depend on the heap.
 
+use std::os::unix::process::ExitStatusExt;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use shm_alloc::{Error, Fit, Heap, Offset, Options};
 use test_support::spans::UNIT;
 use test_support::{Child, Rng, Traced};
 
 use crate::books::{FITS, assert_whole, fill, fitted, free, in_reach, room};
-use crate::processes::{resident, shared, until};
+use crate::processes::{idle, resident, set_timer, shared, until};
 
 const MIB: u64 = 1 << 20;
 
@@ -103,7 +105,7 @@ fn a_running_trim_causes_no_refusal() {
             for round in 0..60 {
                 free(&heap, heap.allocate(most_of(&heap)).unwrap());
                 // The next request finds the trimmer somewhere in those pages.
-                std::thread::sleep(std::time::Duration::from_micros(20 * round));
+                std::thread::sleep(Duration::from_micros(20 * round));
             }
         }
     });
@@ -129,31 +131,24 @@ fn a_stopped_trimmer_keeps_one_piece_and_a_killed_one_nothing() {
 #[test]
 fn a_stopped_clean_up_keeps_one_span() {
     Child::isolated(|| {
-        for (fit, size) in FITS.into_iter().zip([3000, 5000]) {
-            let heap = fitted(4 * MIB, fit);
-            let mut calls_before_the_sweep = None;
-            for steps in [0, 0, 110, 230] {
+        for (fit, size) in FITS.into_iter().zip([300, 200]) {
+            let (heap, mut rng, mut halfway) = (fitted(4 * MIB, fit), Rng::with_seed(1), 0);
+            until(|| {
                 resident(|| std::iter::from_fn(|| heap.allocate_owned(size).ok()).last().unwrap()).0.kill();
-                let first = heap.blocks().next().unwrap().offset;
-                // Joining would clean up too, so the child does that while it is traced.
-                let Some(mut cleaner) = Traced::fork(|| (), |()| _ = heap.recover().unwrap()) else { return };
-                let calls = std::iter::from_fn(|| cleaner.next_call());
-                let Some(count) = calls_before_the_sweep else {
-                    // A rehearsal, since single steps are slow.
-                    calls_before_the_sweep = Some(calls.take_while(|_| heap.block_at(first).is_ok()).count());
-                    cleaner.finish();
-                    continue;
-                };
-                calls.take(count).for_each(drop);
-                while heap.block_at(first).is_ok() {
-                    assert_eq!(cleaner.step(10), 10);
-                }
-                cleaner.step(steps);
-                assert!(heap.stats().live_bytes > room(&heap) / 2);
-                assert!(in_reach(&heap) >= room(&heap) - 2 * UNIT, "{fit:?}, after {steps} instructions");
-                cleaner.finish();
+                let (all, delay) = (heap.stats().live_blocks, Duration::from_micros(20 << rng.u32(..8)));
+                let mut cleaner = Child::fork(|| {
+                    set_timer(libc::SIGSTOP, delay, Duration::ZERO);
+                    heap.recover().unwrap();
+                    idle()
+                });
+                assert!(cleaner.next_stop().stopped_signal().is_some());
+                halfway += u32::from((1..all).contains(&heap.stats().live_blocks));
+                assert!(in_reach(&heap) >= room(&heap) - UNIT, "{fit:?}");
+                drop(cleaner);
+                assert!(heap.recover().unwrap().complete);
                 assert_whole(&heap);
-            }
+                halfway == 4
+            });
         }
     });
 }

@@ -303,7 +303,7 @@ fn a_heap_that_keeps_running_out() {
 
 #[test]
 fn a_heap_that_is_held_full() {
-    let weather = Weather { size: 32 << 20, slots: 16, hoarding: true, ..ROOMY };
+    let weather = Weather { size: 16 << 20, slots: 16, hoarding: true, ..ROOMY };
     let (refusals, share_full) = storm(memory_scratch().path(), weather);
     assert!(refusals > 0 && share_full > 0.0);
 }

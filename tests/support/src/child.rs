@@ -81,7 +81,7 @@ impl Child {
     }
 
     /// Waits for the child to stop or end.
-    pub(crate) fn next_stop(&mut self) -> ExitStatus {
+    pub fn next_stop(&mut self) -> ExitStatus {
         self.block(libc::WUNTRACED)
     }
 
