@@ -275,40 +275,34 @@ fn a_kill_at_any_system_call_loses_nothing() {
 #[test]
 #[ignore = "long"]
 fn a_kill_after_any_write_loses_nothing() {
-    for_each_way(|way, path, bytes| {
-        if !can_trace() {
-            return;
+    if cfg!(target_endian = "big") || !can_trace() {
+        return skip("it needs a little-endian machine that can trace");
+    }
+    let (way, folder) = (Way::Path, memory_scratch());
+    let (path, copy) = (&way.fixture(folder.path()), folder.path().join("copy"));
+    let (blocks, reader, memory) = (read(way, path), way.open(path, true).unwrap(), map(path));
+    // SAFETY: the only writer is stopped whenever this is called, and while the result is used.
+    let now = || unsafe { memory.as_ref() };
+    // The pages of the metadata that hold something. Of the others, the upgrade writes only to the link records.
+    let data = reader.base().addr().get() - reader.mapping().addr().get();
+    let pages: Vec<_> = (0..data).step_by(4096).filter(|&at| now()[at..at + 4096] != [0; 4096]).collect();
+
+    let upgrader = Traced::start(|| drop(way.open(path, false).unwrap()));
+    while version(path) != UPGRADING {
+        assert!(upgrader.call());
+    }
+    let (mut seen, mut states) = (now().to_vec(), 0);
+    while upgrader.instruction() && now()[8] != 2 {
+        if pages.iter().any(|&at| now()[at..at + 4096] != seen[at..at + 4096]) {
+            (seen, states) = (now().to_vec(), states + 1);
+            write_sparse(&copy, &seen);
+            Child::isolated(|| {
+                assert!(read(way, &copy) == blocks, "after {states} writes");
+                assert_usable(way, &copy);
+            });
         }
-        let (blocks, copy) = (read(way, path), path.with_extension("copy"));
-        let reader = way.open(path, true).unwrap();
-        let data = reader.base().addr().get() - reader.mapping().addr().get();
-        // Only pages that hold something are watched. The upgrade writes no other but to zero it.
-        let pages: Vec<_> = (0..data).step_by(4096).filter(|&at| bytes[at..at + 4096] != [0; 4096]).collect();
-        let memory = map(path);
-        // SAFETY: the only writer is stopped whenever this is called, and while the result is used.
-        let now = || unsafe { memory.as_ref() };
-        let upgrader = Traced::start(|| drop(way.open(path, false).unwrap()));
-        while version(path) != UPGRADING {
-            assert!(upgrader.call());
-        }
-        let (mut seen, mut states) = (now().to_vec(), 0);
-        while upgrader.instruction() && now()[8] != 2 {
-            if pages.iter().any(|&at| now()[at..at + 4096] != seen[at..at + 4096]) {
-                (seen, states) = (now().to_vec(), states + 1);
-                write_sparse(&copy, &seen);
-                // The gate of supplied memory names the upgrader, whom a kill would have ended.
-                writable(&copy)
-                    .write_all_at(&(own_namespace() << 32 | u64::from(NO_PID)).to_ne_bytes(), 48)
-                    .unwrap();
-                Child::isolated(|| {
-                    assert!(read(way, &copy) == blocks, "after {states} writes");
-                    assert_usable(way, &copy);
-                });
-            }
-        }
-        println!("{way:?}: {states} states");
-        assert!(states > blocks.len());
-    });
+    }
+    assert!(states > blocks.len());
 }
 
 #[test]

@@ -29,7 +29,7 @@ def run(*command: str | Path) -> str:
 
 def groups(pattern: str, text: str) -> tuple[str, ...]:
     """The groups of the first match, which must exist."""
-    found = re.search(pattern, text, re.S)
+    found = re.search(pattern, text, re.DOTALL)
     if not found:
         sys.exit(f"cannot understand {text!r}")
     return found.groups()
@@ -73,20 +73,20 @@ def facts(header: str, include: Path, scratch: Path) -> Iterator[str]:
             result, name, parameters = groups(r"\*/ (?:extern|static) (.*?)(\w+) (\(.*?\));", line)
             # GCC lists a noreturn function as volatile.
             yield f"DECLARED({name}, {result.removeprefix('volatile ')}{parameters});"
-    for declaration in re.findall(r"^(?:extern|typedef) ([^(){;]*);", code, re.M):
+    for declaration in re.findall(r"^(?:extern|typedef) ([^(){;]*);", code, re.MULTILINE):
         yield from (f"DECLARED({name}, {type});" for name, type in declarators(declaration))
-    for result, name, parameters in re.findall(r"^typedef (.*?)\(\*(\w+)\)(.*);", code, re.M):
+    for result, name, parameters in re.findall(r"^typedef (.*?)\(\*(\w+)\)(.*);", code, re.MULTILINE):
         yield f"DECLARED({name}, {result}(*){parameters});"
 
     # Values and positions come from a program that prints them.
     prints: list[str] = []
     constants: list[str] = []
-    for name, value in re.findall(r"^#define ([A-Z_]\w*) (.+)", "\n".join(lines), re.M):
+    for name, value in re.findall(r"^#define ([A-Z_]\w*) (.+)", "\n".join(lines), re.MULTILINE):
         if value.startswith('"'):
             yield f"STRING({name}, {value});"
         elif not name.endswith("_H") and value != "void":
             constants.append(name)
-    for kind, tag, body, alias in re.findall(r"\b(struct|enum) (\w*) ?\{(.*?)\} ?(\w*);", code, re.S):
+    for kind, tag, body, alias in re.findall(r"\b(struct|enum) (\w*) ?\{(.*?)\} ?(\w*);", code, re.DOTALL):
         record = alias or (tag and f"{kind} {tag}")
         if record:
             form = "GROWING_LAYOUT" if record in GROWING else "LAYOUT"
@@ -102,7 +102,7 @@ def facts(header: str, include: Path, scratch: Path) -> Iterator[str]:
     run("gcc", "-I", include, source, "-o", scratch / "probe")
     yield from run(scratch / "probe").splitlines()
 
-    for name in re.findall(r"^#define ([A-Za-z]\w*)(?<!_)\(", "\n".join(lines), re.M):
+    for name in re.findall(r"^#define ([A-Za-z]\w*)(?<!_)\(", "\n".join(lines), re.MULTILINE):
         yield f'#ifndef {name}\n#error "{name} was a macro"\n#endif'
 
 
