@@ -32,7 +32,7 @@ pub fn upgrade_in_place(core: &Core<Segment>) -> Result<(), OpenError> {
     let _gate = match segment.file() {
         Some(file) if !file.close_gate() => return Err(OpenError::Busy),
         Some(file) => file.back_header_page().map(|()| None)?,
-        None => Some(wait_at_gate(|| Ok(MemoryGate::close(&header.upgrader)))?),
+        None => Some(MemoryGate::close(&header.upgrader)?),
     };
     // SeqCst, here and below: an opener of format 1 reads the version and then takes a token, so it
     // sees the new version or shows in the count. A reader compares both before and after its copy.

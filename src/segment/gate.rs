@@ -75,15 +75,19 @@ impl<'a> MemoryGate<'a> {
     /// Whether `word` names an upgrader that may still run.
     pub fn is_closed(word: u64) -> bool {
         word != 0
-            && may_be_alive(&Backing::Foreign, Identity { token: 1, pid: word as u32, namespace: word >> 32 })
+            && is_alive(&Backing::Foreign, Identity { token: 1, pid: word as u32, namespace: word >> 32 })
     }
 
-    /// `None` if another has closed it.
-    pub fn close(word: &'a AtomicU64) -> Option<Self> {
-        let (old, new) = (word.load(Relaxed), own_namespace() << 32 | u64::from(own_pid()));
+    pub fn close(word: &'a AtomicU64) -> Result<Self, OpenError> {
+        let new = own_namespace() << 32 | u64::from(own_pid());
         // Acquire: pairs with the Release in `drop`.
-        (!Self::is_closed(old) && word.compare_exchange(old, new, Acquire, Relaxed).is_ok())
-            .then(|| Self(word))
+        let replace =
+            |old: u64| word.compare_exchange(old, new, Acquire, Relaxed).is_ok().then(|| Self(word));
+        let first = word.load(Relaxed);
+        let vacant = || Some(word.load(Relaxed)).filter(|&old| !Self::is_closed(old));
+        // Even a forced upgrade waits first, since all of a service's processes may have the setting.
+        wait_at_gate(|| Ok(vacant().and_then(replace)))
+            .or_else(|busy| is_forced().then(|| replace(first)).flatten().ok_or(busy))
     }
 }
 
@@ -101,7 +105,9 @@ pub fn may_be_alive(backing: &Backing, mut identity: Identity) -> bool {
         // It knew the heap as a file, of which this memory is a copy or a mapping.
         identity.namespace = own_namespace();
     }
-    let is_forced = || std::env::var_os("SHM_FORCE_UPGRADE").is_some_and(|value| value == "1");
-    is_alive(backing, identity)
-        && (identity.pid == own_pid() && identity.namespace == own_namespace() || !is_forced())
+    is_alive(backing, identity) && !is_forced()
+}
+
+fn is_forced() -> bool {
+    std::env::var_os("SHM_FORCE_UPGRADE").is_some_and(|value| value == "1")
 }

@@ -220,6 +220,8 @@ fn an_old_program_that_had_read_the_version_already_keeps_its_heap() {
 #[test]
 fn openers_that_race_all_get_the_whole_heap() {
     for_each_way(|way, path, bytes| {
+        // SAFETY: this process has one thread. The setting must not let them past each other.
+        unsafe { std::env::set_var("SHM_FORCE_UPGRADE", "1") };
         for round in 0..4 {
             write_sparse(path, bytes);
             let opener = |index: u64| {
