@@ -14,7 +14,7 @@ pub use last_error::{
 };
 
 use crate::heap::FastPath;
-use crate::segment::{SlotValues, sleep};
+use crate::segment::{SlotValues, sleep, this_thread};
 use crate::{Heap, OpenError};
 
 /// Room for the process-wide heap. At a fixed address, it costs the fast paths no load to find.
@@ -91,6 +91,7 @@ fn with_opening<T>(opening: u16, look: impl FnOnce(&Heap) -> T) -> Option<T> {
 
 /// The caller is in `exclusively`, and has found no heap.
 fn install(heap: Heap) -> &'static Heap {
+    this_thread::keep_messages_off_huge_pages();
     // SAFETY: nobody reads `HEAP` while no heap is open, and the caller keeps other writers out.
     let heap = &*unsafe { &mut *HEAP.0.get() }.write(heap);
     IS_OPEN.store(true, Release);

@@ -13,8 +13,8 @@
 
 use std::ffi::c_void;
 use std::ptr::without_provenance;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::{AtomicPtr, AtomicU32};
 
 use rustix::mm::{Advice, madvise};
 
@@ -27,6 +27,11 @@ pub static TABLE: SlotTable = SlotTable::new();
 
 /// 4 MiB of address space, of which a thread touches a page when it fails.
 static MESSAGES: [Message; SLOTS] = [const { Message::new() }; SLOTS];
+
+/// `MESSAGES`, once a thread has used its own. A thread's end finds them through this, so the linker
+/// leaves them out of a library that records none, where they would count against `mlockall`'s limit.
+/// Relaxed: a thread needs to see only its own store.
+static USED_MESSAGES: AtomicPtr<[Message; SLOTS]> = AtomicPtr::new(std::ptr::null_mut());
 
 /// The pthread key whose destructor is `at_thread_exit`, `NOT_YET` or `NO_KEY`. AcqRel and Acquire
 /// publish the key's creation.
@@ -92,6 +97,9 @@ pub fn claim_slot() -> Option<Slot> {
 
 /// The message of the calling thread's slot.
 pub fn message(own: Slot) -> &'static Message {
+    if USED_MESSAGES.load(Relaxed).is_null() {
+        USED_MESSAGES.store((&raw const MESSAGES).cast_mut(), Relaxed);
+    }
     own.of(&MESSAGES)
 }
 
@@ -116,11 +124,10 @@ pub extern "C" fn prepare() {
         // SAFETY: created above, and never used.
         unsafe { libc::pthread_key_delete(key) };
     }
-    refuse_huge_pages();
 }
 
 /// Where huge pages are the default, one message would otherwise take 2 MiB.
-fn refuse_huge_pages() {
+pub fn keep_messages_off_huge_pages() {
     let (start, page) = (MESSAGES.as_ptr().cast::<u8>(), page_size());
     let skipped = start.align_offset(page);
     let len = (size_of_val(&MESSAGES) - skipped) / page * page;
@@ -154,7 +161,10 @@ extern "C" fn at_thread_exit(round: *mut c_void) {
         return;
     }
     if let Some(slot) = slot() {
-        message(slot).clear();
+        // SAFETY: it is null or points to a static.
+        if let Some(messages) = unsafe { USED_MESSAGES.load(Relaxed).as_ref() } {
+            slot.of(messages).clear();
+        }
         TABLE.vacate(slot);
     }
 }
