@@ -118,7 +118,7 @@ shm_offt shm_malloc(size_t size);
 shm_offt shm_calloc(size_t count, size_t size);
 shm_offt shm_aligned_alloc(size_t alignment, size_t size);
 
-/* On failure the block is unchanged. SHM_NULL allocates; size 0 frees. A block of 64 KiB or more
+/* On failure the block is unchanged. SHM_NULL allocates; size 0 frees. A large block
  * shrinks where it lies, even in a full heap, and grows there if the memory after it is free. */
 shm_offt shm_realloc(shm_offt offset, size_t size);
 

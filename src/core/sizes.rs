@@ -27,8 +27,7 @@ pub struct Sizes {
 
 impl Sizes {
     pub fn new(geometry: Geometry, fit: Fit) -> Self {
-        // Only powers of two can be aligned to a smallest block of more than a unit.
-        let fit = if geometry.min_order > UNIT_ORDER { Fit::Pow2 } else { fit };
+        let fit = geometry.fit_for(fit);
         let units = geometry.units().len() as u32;
         let is_used = |step: u32, class: Class| {
             let fine = class.size().ilog2() - class.size().trailing_zeros()

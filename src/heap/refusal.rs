@@ -40,8 +40,8 @@ impl Heap {
     pub(crate) fn explain_aligned(&self, error: Error, size: u64, align: u64) -> Refusal {
         let (geometry, inspector) = (self.geometry(), self.core.inspect());
         // A tight fit aligns no block beyond a unit without making it a power of two.
-        let [own, tightest] =
-            [self.fit(), Fit::Tight].map(|fit| if align > 1 << UNIT_ORDER { Fit::Pow2 } else { fit });
+        let [own, tightest] = [self.fit(), geometry.fit_for(Fit::Tight)]
+            .map(|fit| if align > 1 << UNIT_ORDER { Fit::Pow2 } else { fit });
         let (need, most) = (size.max(align), geometry.max_alloc(own));
         let (largest, remedy) = match error {
             Error::TooLarge => (most, remedy_for_size(geometry, need, own, tightest)),

@@ -122,6 +122,9 @@ fn a_refusal_names_the_setting_that_is_its_cause() {
         assert_eq!(refusal(&open(fit, cap), size), (largest, named.to_owned()), "{fit:?} {cap:?} {size}");
     }
 
+    let coarse = sized(64 * MIB).min_alloc(2 * UNIT as u64).anonymous().unwrap();
+    assert_eq!(refusal(&coarse, 40 * MIB), (32 * MIB, "SHM_SIZE grow".to_owned()));
+
     let heap = open(Fit::Pow2, None);
     heap.allocate(32 * MIB).unwrap();
     assert_eq!(refusal(&heap, 20 * MIB), (16 * MIB, "SHM_FIT=tight".to_owned()));

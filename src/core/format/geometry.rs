@@ -88,10 +88,16 @@ impl Geometry {
         Some(Self { min_order: self.min_order, max_order, capped: self.is_capped(), ..new })
     }
 
+    /// The fit of an opener that asks for `fit`. Only powers of two can be aligned to a smallest
+    /// block of more than a unit.
+    pub fn fit_for(&self, fit: Fit) -> Fit {
+        if self.min_order > UNIT_ORDER { Fit::Pow2 } else { fit }
+    }
+
     /// The largest request that the heap accepts.
     pub fn max_alloc(&self, fit: Fit) -> u64 {
         let units = self.units();
-        match fit {
+        match self.fit_for(fit) {
             Fit::Tight if !self.is_capped() => {
                 ((units.len() as u64) << UNIT_ORDER) >> self.min_order << self.min_order
             }

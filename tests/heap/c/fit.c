@@ -20,6 +20,8 @@ static void choosing(void) {
     setenv("SHM_FIT", "tight", 1);
     size_t most = get_shm_max_allocatable_size();
     EXPECT(shm_get_fit() == SHM_FIT_TIGHT && most > 63 * MIB);
+    setenv("SHM_MIN_ALLOC", "128K", 1);
+    EXPECT(get_shm_max_allocatable_size() == 32 * MIB && unsetenv("SHM_MIN_ALLOC") == 0);
     EXPECT(shm_init(NULL, NULL) && get_shm_max_allocatable_size() == most);
     shm_offt whole = shm_malloc(most);
     EXPECT(whole != SHM_NULL && shm_malloc(most + 1) == SHM_NULL);
