@@ -7,7 +7,7 @@ use std::ffi::CStr;
 use std::ptr::NonNull;
 
 use rustix::process::{Resource, getrlimit};
-use shm_alloc::{Error, Heap, Offset, Options};
+use shm_alloc::{Error, Fit, Heap, Offset, Options};
 
 use crate::area::{Area, MAX_SIZE};
 use crate::error::{ALLOC, Failure, NOT_A_BLOCK, OUT_OF_MEMORY};
@@ -18,9 +18,10 @@ const MIN_SIZE: usize = 8192;
 /// What programs expect of the largest pool.
 const ORIGINAL_MAX_SIZE: usize = 64 << 20;
 
-/// How many times larger than the quota the heap is. A block takes less than twice its cost, and
-/// the heap cuts new room for a size only when that size has none free. So each of the at most 31
-/// sizes can tie up twice the quota, whatever the order of calls. It costs only address space.
+/// How many times larger than the quota the heap is. The heap cuts new room for a size only when
+/// that size has none free, so each of about 100 sizes can tie up little more than the quota that is
+/// left. Keeping that room takes a live block in each span, which for the longer sizes soon uses the
+/// quota up: size after size, it comes to about 50 quotas. It costs only address space.
 const ROOM: usize = 64;
 /// Room for every thread's partly used spans, and enough thread caches for a server's processes.
 const SLACK: usize = 256 << 20;
@@ -62,7 +63,8 @@ fn roomy_heap(size: usize) -> Result<Heap, i32> {
     let share = share_of_addresses().max(4 * size + LEAST_SLACK);
     let mut capacity = (size * ROOM + SLACK).min(MAX_SIZE * ROOM).min(share);
     loop {
-        match Options::new().size(capacity as u64).anonymous().map_err(|error| error.errno()) {
+        match Options::new().size(capacity as u64).fit(Fit::Tight).anonymous().map_err(|error| error.errno())
+        {
             Err(code) if is_too_large(code) && capacity / 2 >= 2 * size + LEAST_SLACK => capacity /= 2,
             result => return result,
         }

@@ -49,7 +49,7 @@ int mmcheckf(void *md, void (*func)(void), int force);
 struct mstats {
     size_t bytes_total; /* bytes_used + bytes_free: what the region has grown to */
     size_t chunks_used;
-    size_t bytes_used; /* with each block rounded up to a power of two */
+    size_t bytes_used; /* with each block rounded up to the room that it takes */
     size_t chunks_free;
     size_t bytes_free;
 };

@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shm_alloc::{Creation, Heap, OpenError, Options};
+use shm_alloc::{Creation, Fit, Heap, OpenError, Options};
 use shm_alloc_compat::{address, errno};
 
 /// 128 GiB, which holds 64 GiB of requests however they round.
@@ -32,7 +32,7 @@ fn sizes() -> impl Iterator<Item = usize> {
 }
 
 fn sized(size: usize) -> Options {
-    Options::new().size(size as u64 - SIGNATURE).clone()
+    Options::new().size(size as u64 - SIGNATURE).fit(Fit::Tight).clone()
 }
 
 fn require_region(heap: Heap) -> Result<Heap, i32> {
@@ -105,7 +105,7 @@ pub fn file(fd: i32, base: usize) -> Result<Heap, i32> {
         Err(OpenError::NotFound) => placed_at(base, file_size_limit()?),
         Err(error) => Err(error.errno()),
     }?;
-    require_region(options.recorded_address(true).open_fd(fd).map_err(|error| error.errno())?)
+    require_region(options.fit(Fit::Tight).recorded_address(true).open_fd(fd).map_err(|error| error.errno())?)
 }
 
 /// A region in private memory, at `base` unless that is 0.

@@ -11,8 +11,10 @@ use crate::frame::Frame;
 
 const ROOT: &str = "mmalloc";
 
-/// Freeing a block with this much room trims the region. Filling such a block takes far longer.
-const HUGE: u64 = 32 << 20;
+/// Freeing a block of more than this trims the region. Filling such a block takes far longer.
+const HUGE: usize = 16 << 20;
+/// Such a block starts at a multiple of this.
+const HUGE_ALIGNMENT: u64 = 64 << 10;
 
 /// Something has been allocated.
 const USED: u32 = 1;
@@ -188,7 +190,7 @@ impl Region {
         }
         // SAFETY: by this function's contract.
         unsafe { self.heap.free(found.block) }.map_err(code)?;
-        if found.size as u64 > HUGE / 2 {
+        if found.size > HUGE {
             // If it fails, the space merely stays for later blocks.
             let _ = self.heap.trim();
         }
@@ -208,8 +210,7 @@ impl Region {
     pub unsafe fn free(&self, pointer: NonNull<u8>) -> Result<(), i32> {
         // SAFETY: by this function's contract.
         unsafe {
-            // A block starts at a multiple of its room.
-            match self.plain(pointer).filter(|block| !block.get().is_multiple_of(HUGE)) {
+            match self.plain(pointer).filter(|block| !block.get().is_multiple_of(HUGE_ALIGNMENT)) {
                 Some(block) => self.heap.free(block).map_err(code),
                 None => self.release(self.examine(pointer)?),
             }

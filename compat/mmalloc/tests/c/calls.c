@@ -34,7 +34,7 @@ static void use(void *md) {
     struct mstats before = mmstats(md);
     block = mmalloc(md, 900);
     struct mstats after = mmstats(md);
-    CHECK(before.chunks_used == 0 && before.bytes_used == 0 && after.chunks_used == 1 && after.bytes_used == 1024);
+    CHECK(before.chunks_used == 0 && before.bytes_used == 0 && after.chunks_used == 1 && after.bytes_used == 960);
     CHECK(after.chunks_free > 0 && after.bytes_total == after.bytes_used + after.bytes_free && after.bytes_total < GIB);
     mfree(md, block);
     for (int key = 0; key < MMALLOC_KEYS; key++) CHECK(!mmalloc_getkey(md, key) && mmalloc_setkey(md, key, &block + key));
