@@ -7,6 +7,7 @@
 use shm_alloc::{Heap, Offset};
 
 use crate::abi::{ALIGN, Failure, Stat};
+use crate::recycling;
 
 /// The block is the library's own.
 const HIDDEN: usize = 0x766d_6d5f_6869_6465;
@@ -91,9 +92,17 @@ impl Buddy<'_> {
         Ok(address)
     }
 
+    fn note_change(self, from: usize, to: usize) {
+        if !self.shared {
+            recycling::note_change(self.heap, from, to);
+        }
+    }
+
     pub fn free(self, live: Live) -> Result<usize, Failure> {
         // SAFETY: the C caller gives the block up.
-        unsafe { self.heap.free(live.offset) }.map(|()| live.size).map_err(|_| Failure::BadAddress)
+        unsafe { self.heap.free(live.offset) }.map_err(|_| Failure::BadAddress)?;
+        self.note_change(live.size, 0);
+        Ok(live.size)
     }
 
     /// Resizes a block where it is. One that may move does not stay in twice the room it needs.
@@ -105,12 +114,17 @@ impl Buddy<'_> {
             }
             return stays;
         }
-        // A large block has pages that are not backed yet, up to its power of two.
-        let fits = self.heap.block_at(live.offset).is_ok_and(|block| size as u64 <= block.size);
+        // `malloc`'s blocks leave the core as they grow large, for where growing takes no copy.
+        let may_grow = self.shared || !may_move || size <= recycling::LARGEST_CACHED;
         let is_whole = self.heap.pointer(live.offset) as usize == live.address;
-        // SAFETY: the caller holds the block, which keeps its order and so its place.
-        let grown = fits && is_whole && unsafe { self.heap.reallocate(live.offset, size) }.is_ok();
-        grown && self.view(live.offset).map(|live| self.clear_beyond(live, size)).is_some()
+        // SAFETY: the caller holds the block.
+        let grown =
+            may_grow && is_whole && unsafe { self.heap.resize_in_place(live.offset, size) } == Ok(true);
+        let finish = |new: Live| {
+            self.clear_beyond(new, size);
+            self.note_change(live.size, new.size);
+        };
+        grown && self.view(live.offset).map(finish).is_some()
     }
 
     /// Of a private heap, which is mostly address space, only the part that has been used counts.
@@ -118,7 +132,9 @@ impl Buddy<'_> {
         let before = stat.s_busy;
         self.blocks().for_each(|live| stat.add_busy(live.size));
         if self.shared {
-            for order in self.heap.stats().orders {
+            let stats = self.heap.stats();
+            let odd = stats.sizes.into_iter().filter(|size| !size.block_size.is_power_of_two());
+            for order in stats.orders.into_iter().chain(odd) {
                 stat.add_free(order.free_blocks as usize, order.block_size as usize);
             }
             return stat.add_segment(self.segment().1);

@@ -6,7 +6,7 @@
 //! standard  survey  fork       Vmheap; questions to all regions at once; their locks across fork
 //! region                       a handle: locking, events and tracing around a method or the core
 //! method  buddy                the five methods; the lock-free core seen as a region
-//! arena                        best fit in segments of any size
+//! arena  recycling             best fit in segments of any size; when large blocks reuse pages
 //! ```
 //!
 //! `libvmalloc_malloc.so` only gives the functions in `malloc` their standard names. All state is
@@ -25,6 +25,7 @@ mod method;
 #[cfg(test)]
 mod model;
 mod pages;
+mod recycling;
 mod region;
 mod registry;
 mod shared;

@@ -92,6 +92,17 @@ fn the_malloc_family_keeps_its_contract_in_every_method() {
 }
 
 #[test]
+fn memory_follows_use() {
+    let program = build("family.c", BOTH, &[]);
+    for case in ["buffers", "odd_sizes"] {
+        run(program.command().arg(case));
+    }
+    run(program.command().arg("purged").env("SHM_PURGE_DELAY", "20"));
+    let output = program.command().arg("forked").env("SHM_PURGE_DELAY", "soon").output().unwrap();
+    assert!(output.status.success() && texts(&output)[1].starts_with("vmalloc: invalid SHM_PURGE_DELAY"));
+}
+
+#[test]
 fn there_is_one_set_of_regions_however_the_libraries_come() {
     run(build("family.c", &["vmalloc", "vmalloc_malloc"], &[]).command().arg("one_set_of_regions"));
     run(build("family.c", &["vmalloc_malloc"], &["-static"]).command().arg("one_set_of_regions"));

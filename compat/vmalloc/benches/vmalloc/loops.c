@@ -1,6 +1,8 @@
-/* With an argument, loops on malloc. Without, prints the cost of Vmbest against its free blocks. */
+/* With a number of threads or "buffers", loops on malloc. Without, prints the cost of Vmbest against its
+ * free blocks. */
 #include <pthread.h>
 #include <stdio.h>
+#include <string.h>
 #include <time.h>
 #include <vmalloc.h>
 
@@ -16,6 +18,20 @@ static void *churn(void *seed) {
     return slots[0];
 }
 
+/* Keeps replacing 20 zeroed buffers of 5 to 25 MiB, and writes to each of their pages. */
+static int buffers(void) {
+    char *slots[20] = {0};
+    unsigned state = 1;
+    for (int step = 0; step < 2000; step++) {
+        state = state * 1664525 + 1013904223;
+        size_t slot = (state >> 16) % 20, size = (5 << 20) + (state >> 4) % (20 << 20);
+        free(slots[slot]);
+        if (!(slots[slot] = calloc(1, size))) return 1;
+        for (size_t at = 0; at < size; at += 4096) ((volatile char *)slots[slot])[at] = 1;
+    }
+    return 0;
+}
+
 static void holes(size_t count) {
     Vmalloc_t *vm = vmopen(Vmdcsystem, Vmbest, 0);
     void **blocks = malloc(count * sizeof *blocks);
@@ -28,6 +44,7 @@ static void holes(size_t count) {
 }
 
 int main(int argc, char **argv) {
+    if (argc > 1 && strcmp(argv[1], "buffers") == 0) return buffers();
     pthread_t threads[8];
     int count = argc > 1 ? atoi(argv[1]) : 0;
     for (int i = 0; i < count; i++) pthread_create(&threads[i], NULL, churn, (void *)(size_t)i);

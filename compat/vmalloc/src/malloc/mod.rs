@@ -2,7 +2,7 @@
 //!
 //! By default, blocks up to 1 MiB come from a private heap of the lock-free core. Larger ones come
 //! from the arena of `Vmheap`, which gives them exact sizes, grows them without a copy, and returns
-//! them to the system. With a method or a check switched on, everything goes through `Vmregion`.
+//! them to the system, unless `recycling` wants them in the core. With a method or a check switched on, everything goes through `Vmregion`.
 
 mod options;
 mod pin;
@@ -20,13 +20,22 @@ pub use start::{adjust_gate, is_started, region};
 
 use crate::abi::{self, ALIGN};
 use crate::line::Site;
+use crate::recycling::{self, LARGEST_CACHED};
 use crate::region::Region;
 use crate::standard::HEAP;
 use crate::{pages, survey};
 use start::fast;
 
-/// The largest block that the core keeps in a thread's cache.
-const LARGEST_FAST: usize = 1 << 20;
+/// Whether `address` is null or could be a large block of the core, which starts on a multiple of 64 KiB.
+#[inline(always)]
+fn is_round(address: usize) -> bool {
+    address.is_multiple_of(1 << 16)
+}
+
+/// The usable size of the core's block at `address`.
+fn size_in_core(heap: &Heap, address: usize) -> Option<usize> {
+    heap.usable_size(heap.offset_of(address as *const u8)).ok()
+}
 
 /// Starts if need be, and counts a call for `period` and `start`. Returns whether to keep blocks.
 fn begin() -> bool {
@@ -75,7 +84,7 @@ fn from_core(heap: &Heap, size: usize, align: usize, zeroed: bool) -> Option<usi
 /// `align` is 0 or a power of two, and is 0 if `zeroed`.
 #[inline(always)]
 fn allocate(size: usize, align: usize, zeroed: bool, site: &Site<'_>) -> usize {
-    let quick = fast().filter(|_| size <= LARGEST_FAST && align <= LARGEST_FAST);
+    let quick = fast().filter(|_| size <= LARGEST_CACHED && align <= LARGEST_CACHED);
     quick
         .and_then(|heap| from_core(heap, size, align, zeroed))
         .unwrap_or_else(|| allocate_slowly(size, align, zeroed, site))
@@ -85,14 +94,21 @@ fn allocate(size: usize, align: usize, zeroed: bool, site: &Site<'_>) -> usize {
 fn allocate_slowly(size: usize, align: usize, zeroed: bool, &site: &Site<'_>) -> usize {
     or_enomem(|| {
         begin();
-        let block = match zeroed {
+        let in_core = || {
+            let heap = fast()?;
+            let address = from_core(heap, size, align, zeroed)?;
+            recycling::note_change(heap, 0, size_in_core(heap, address)?);
+            Some(address)
+        };
+        let is_recycled = recycling::is_wanted(size) && align <= LARGEST_CACHED;
+        let block = is_recycled.then(in_core).flatten().or_else(|| match zeroed {
             true => region().resize(0, size, abi::RSZERO, site),
             false => region().allocate(size, align, site),
-        };
+        });
         // The core's address space is there even if the program has lowered its limit since. But it
         // would grant sizes that the kernel has just called hopeless.
         let is_modest = size.max(align) <= pages::size() << 16;
-        block.or_else(|| from_core(fast().filter(|_| is_modest)?, size, align, zeroed))
+        block.or_else(|| is_modest.then(in_core)?)
     })
 }
 
@@ -100,14 +116,35 @@ fn allocate_slowly(size: usize, align: usize, zeroed: bool, &site: &Site<'_>) ->
 fn free(address: usize, site: &Site<'_>) {
     // SAFETY: the C caller gives the block up. The core refuses any other address.
     let freed = |heap: &Heap| unsafe { heap.free(heap.offset_of(address as *const u8)) }.is_ok();
-    if address != 0 && !fast().is_some_and(freed) {
+    if is_round(address) {
+        free_round(address, site);
+    } else if !fast().is_some_and(freed) {
+        free_slowly(address, site);
+    }
+}
+
+#[inline(never)]
+fn free_round(address: usize, site: &Site<'_>) {
+    let freed = |heap: &Heap| {
+        let size = size_in_core(heap, address)?;
+        // SAFETY: the C caller gives the block up.
+        unsafe { heap.free(heap.offset_of(address as *const u8)) }.ok()?;
+        recycling::note_change(heap, size, 0);
+        Some(())
+    };
+    if address != 0 && fast().and_then(freed).is_none() {
         free_slowly(address, site);
     }
 }
 
 #[inline(never)]
 fn free_slowly(address: usize, &site: &Site<'_>) {
-    errno::preserved(|| begin() || home(address).free(address, site));
+    errno::preserved(|| {
+        if fast().is_some() {
+            recycling::note_freed_elsewhere(HEAP.size(address).unwrap_or(0));
+        }
+        begin() || home(address).free(address, site)
+    });
 }
 
 #[inline(always)]
@@ -124,8 +161,9 @@ fn resize(address: usize, size: usize, site: &Site<'_>) -> usize {
         // SAFETY: the C caller gives the block up. The core refuses any other address.
         unsafe { heap.reallocate(offset, size) }.ok().map(|offset| heap.pointer(offset) as usize)
     };
+    let is_large = |heap: &Heap| is_round(address) && size_in_core(heap, address) > Some(LARGEST_CACHED);
     fast()
-        .filter(|_| size <= LARGEST_FAST)
+        .filter(|heap| size <= LARGEST_CACHED && !is_large(heap))
         .and_then(in_core)
         .unwrap_or_else(|| resize_slowly(address, size, site))
 }
@@ -186,7 +224,7 @@ extern "C" fn _vm_usable_size(address: usize) -> usize {
         start::options();
         return 0;
     }
-    let in_core = fast().and_then(|heap| heap.usable_size(heap.offset_of(address as *const u8)).ok());
+    let in_core = fast().and_then(|heap| size_in_core(heap, address));
     in_core.or_else(|| home(address).size(address)).unwrap_or(0)
 }
 

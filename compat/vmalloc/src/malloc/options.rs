@@ -1,7 +1,8 @@
-//! `VMALLOC_OPTIONS`, read without allocating.
+//! `VMALLOC_OPTIONS` and `SHM_PURGE_DELAY`, read without calling `malloc`.
 
 use std::ffi::{CStr, c_int};
 use std::io::{Cursor, Write};
+use std::time::Duration;
 
 use crate::abi;
 use crate::line::{self, Text};
@@ -43,19 +44,28 @@ fn method(text: &[u8]) -> Option<c_int> {
     known.into_iter().find(|(known, _)| name.eq_ignore_ascii_case(known.as_bytes())).map(|(_, flag)| flag)
 }
 
+/// A program that runs with more privilege than its user has no variables.
+fn variable(name: &CStr) -> Option<&'static [u8]> {
+    // SAFETY: neither call allocates. The value is in the environment that the program was
+    // started with, which stays where it is.
+    unsafe {
+        let value = libc::getenv(name.as_ptr());
+        (!value.is_null() && libc::getauxval(libc::AT_SECURE) == 0).then(|| CStr::from_ptr(value).to_bytes())
+    }
+}
+
+/// `SHM_PURGE_DELAY`. A bad value is reported, and counts as unset.
+pub fn purge_delay() -> Option<Duration> {
+    let text = variable(c"SHM_PURGE_DELAY").filter(|text| !text.trim_ascii().is_empty())?;
+    shm_alloc::settings::parse_delay("SHM_PURGE_DELAY", &String::from_utf8_lossy(text))
+        .inspect_err(|error| _ = line::print(libc::STDERR_FILENO, format_args!("vmalloc: {error}")))
+        .ok()?
+}
+
 impl Options {
-    /// A program that runs with more privilege than its user gets the defaults.
     pub fn from_environment() -> Self {
         let mut options = Self::default();
-        // SAFETY: neither call allocates. The value is in the environment that the program was
-        // started with, which stays where it is.
-        let text = unsafe {
-            let value = libc::getenv(c"VMALLOC_OPTIONS".as_ptr());
-            if value.is_null() || libc::getauxval(libc::AT_SECURE) != 0 {
-                return options;
-            }
-            CStr::from_ptr(value).to_bytes()
-        };
+        let text = variable(c"VMALLOC_OPTIONS").unwrap_or_default();
         for word in
             text.split(|&byte| byte == b',' || byte.is_ascii_whitespace()).filter(|word| !word.is_empty())
         {

@@ -1,6 +1,6 @@
 //! Setting `malloc` up at its first call, and what the options ask for at a fork and at exit.
 //!
-//! Nothing here calls `malloc`, looks up a symbol or touches thread-local storage.
+//! Nothing in that first call calls `malloc`, looks up a symbol or touches thread-local storage.
 
 use std::cell::UnsafeCell;
 use std::ffi::c_int;
@@ -10,14 +10,14 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize};
 
-use shm_alloc::Heap;
+use shm_alloc::{Fit, Heap};
 use shm_alloc_compat::errno;
 
-use super::options::{Options, Output};
+use super::options::{Options, Output, purge_delay};
 use crate::method::{WARNING_OUTPUT, profile};
 use crate::region::{Region, TRACE_OUTPUT};
 use crate::standard::{HEAP, Vmregion, system_discipline};
-use crate::{abi, lifecycle, system};
+use crate::{abi, lifecycle, line, system};
 
 /// The core's address space. A program that outgrows it goes on in the arena of `Vmheap`.
 const CAPACITY: u64 = 64 << 30;
@@ -104,7 +104,7 @@ fn capacity() -> u64 {
 
 fn start_core() {
     let sizes = std::iter::successors(Some(capacity()), |size| Some(size / 4));
-    let open = |size: u64| shm_alloc::Options::new().size(size).private().ok();
+    let open = |size: u64| shm_alloc::Options::new().size(size).fit(Fit::Tight).private().ok();
     if let Some(heap) = sizes.take_while(|&size| size >= LEAST_CAPACITY).find_map(open) {
         // SAFETY: one caller ever gets here, and the slot is static.
         unsafe { HEAP.attach_core((*CORE.0.get()).write(heap)) };
@@ -166,6 +166,16 @@ extern "C" fn _vm_start() {
     if OPTIONS.get().is_some_and(|options| outputs(options).any(|(output, _)| output.is_per_process())) {
         // SAFETY: the handler is removed if the library is unloaded.
         unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
+    }
+    // Starting a thread calls `malloc`, so it cannot be part of the first call.
+    if let Some(core) = HEAP.core()
+        && let Some(delay) = purge_delay()
+        && let Err(error) = errno::preserved(|| core.heap.set_purge_delay(Some(delay)))
+    {
+        line::print(
+            libc::STDERR_FILENO,
+            format_args!("vmalloc: SHM_PURGE_DELAY: cannot start a thread: {error}"),
+        );
     }
 }
 

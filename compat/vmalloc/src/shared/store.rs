@@ -9,7 +9,7 @@ use std::ptr::NonNull;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shm_alloc::{Heap, OpenError, Options};
+use shm_alloc::{Fit, Heap, OpenError, Options};
 use shm_alloc_compat::address;
 
 use crate::pages;
@@ -83,7 +83,9 @@ impl Attached {
         let start = NonNull::new((self.0 + PROLOGUE) as *mut u8).ok_or(Refusal::Errno(libc::EINVAL))?;
         // SAFETY: the rest of the segment, which starts as zeros, and outlives the heap in `Store`.
         Ok(unsafe {
-            Options::new().open_memory(NonNull::slice_from_raw_parts(start, len.saturating_sub(PROLOGUE)))
+            Options::new()
+                .fit(Fit::Tight)
+                .open_memory(NonNull::slice_from_raw_parts(start, len.saturating_sub(PROLOGUE)))
         }?)
     }
 }
@@ -98,7 +100,7 @@ impl Drop for Attached {
 impl Store {
     /// Opens or creates the file and, for a `project` from 0 up, the segment.
     pub fn open(path: &Path, project: i32, size: usize) -> Result<Self, Refusal> {
-        // Twice the size, because a block takes up to twice what was asked for.
+        // Twice the size, because in a small heap a block takes up to twice what was asked for.
         let capacity = size.max(2 << 20).checked_next_power_of_two().filter(|&size| size <= 1 << 39);
         let capacity = 2 * capacity.ok_or(Refusal::Errno(libc::ENOMEM))?;
         let create =
@@ -136,6 +138,7 @@ impl Store {
         let mut refusal = Refusal::Errno(libc::ENOMEM);
         for start in self.places(2 * room_for(self.capacity)) {
             match Options::new()
+                .fit(Fit::Tight)
                 .size(self.capacity as u64)
                 .address(start)
                 .recorded_address(true)

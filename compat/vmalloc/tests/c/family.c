@@ -47,7 +47,7 @@ static void one_set_of_regions(char **arguments) {
     (void)arguments;
     int before = stat_of(NULL).n_busy;
     char *block = HIDE(malloc(100));
-    EXPECT(vmregion(block) == Vmheap && vmsize(Vmheap, block) == 128 && stat_of(NULL).n_busy == before + 1);
+    EXPECT(vmregion(block) == Vmheap && vmsize(Vmheap, block) == 112 && stat_of(NULL).n_busy == before + 1);
     EXPECT(vmfree(Vmregion, block) == 0 && stat_of(Vmheap).n_busy == before && vmclear(Vmheap) == -1);
     block = HIDE(malloc(1));
     Vmalloc_t *vm = vmopen(Vmdcheap, Vmbest, 0);
@@ -83,6 +83,57 @@ static void peak(char **arguments) {
     EXPECT(kib > 64 << 10 && kib < 80 << 10);
 }
 
+static long page_faults(void) {
+    struct rusage usage;
+    EXPECT(getrusage(RUSAGE_SELF, &usage) == 0);
+    return usage.ru_minflt;
+}
+
+/* Replaced buffers reuse pages, are zero all the same, and give the pages back however they go. */
+static void buffers(char **arguments) {
+    (void)arguments;
+    char *slots[16] = {0};
+    size_t sizes[16], pages = 0, page = getpagesize();
+    long faults = 0;
+    for (unsigned step = 0, state = 1; step < 200; step++) {
+        if (step == 80) faults = page_faults(), pages = 0;
+        state = state * 1664525 + 1013904223;
+        unsigned slot = step < 16 ? step : state >> 28;
+        free(slots[slot]);
+        sizes[slot] = (5 << 20) + (state >> 4) % (20 << 20);
+        EXPECT((slots[slot] = HIDE(calloc(1, sizes[slot]))));
+        for (size_t at = 0; at < sizes[slot]; at += page, pages++) EXPECT(slots[slot][at]++ == 0);
+    }
+    EXPECT((size_t)(page_faults() - faults) < pages / 10 && status_kib("VmRSS: %ld") > 150 << 10);
+    for (int slot = 0; slot < 16; slot++) {
+        size_t size = (size_t[]){100, sizes[slot] + (1 << 20), 1 << 20}[slot % 3];
+        EXPECT((slots[slot] = HIDE(realloc(slots[slot], size))) && slots[slot][0] == 1);
+        if (slot % 2) free(slots[slot]);
+        else EXPECT(vmfree(Vmheap, slots[slot]) == 0);
+    }
+    EXPECT(status_kib("VmRSS: %ld") < 104 << 10);
+}
+
+static void odd_sizes(char **arguments) {
+    (void)arguments;
+    long before = status_kib("VmRSS: %ld");
+    for (int count = 0; count < 8000; count++) memset(HIDE(malloc(4368)), 1, 4368), memset(HIDE(malloc(1032)), 1, 1032);
+    EXPECT((status_kib("VmRSS: %ld") - before) * 1024 < 8000 * 5400 * 1.15);
+}
+
+/* With SHM_PURGE_DELAY set, in the program and in a child. */
+static void purged(char **arguments) {
+    (void)arguments;
+    static char *blocks[16384];
+    pid_t child = fork();
+    alarm(60);
+    for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = memset(HIDE(malloc(4000)), 1, 4000);
+    EXPECT(status_kib("VmRSS: %ld") > 60 << 10);
+    for (size_t i = 0; i < COUNT(blocks); i++) free(blocks[i]);
+    while (status_kib("VmRSS: %ld") > 12 << 10) usleep(10000);
+    EXPECT(child == 0 || status_of(child) == 0);
+}
+
 /* Under a limit of 256 MiB, small blocks outgrow the core and fill most of it. */
 static void limited(char **arguments) {
     (void)arguments;
@@ -112,6 +163,7 @@ static void locked(char **arguments) {
     }
     EXPECT(mlockall(0) == -1 && errno == EINVAL && !is_locked(early));
     EXPECT(mlockall(MCL_CURRENT | MCL_FUTURE) == 0 && status_kib("VmHWM: %ld") < 32 << 10);
+    EXPECT(status_kib("VmLck: %ld") < 6 << 10 || !arguments[0] || getuid() != 65534);
     EXPECT(is_locked(early) && is_locked(&limit) && is_locked("text") && is_locked(HIDE(malloc(200000))));
     free(realloc(early, 5000));
     churn(NULL, 1, 1000);
@@ -133,6 +185,9 @@ int main(int argc, char **argv) {
     CASE(contract);
     CASE(one_set_of_regions);
     CASE(peak);
+    CASE(buffers);
+    CASE(odd_sizes);
+    CASE(purged);
     CASE(limited);
     CASE(locked);
     CASE(forked);
