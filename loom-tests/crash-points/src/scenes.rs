@@ -424,6 +424,14 @@ pub const SCENES: &[Scene] = &[
     })
     .tight()
     .keeps(4),
+    // Living caches have the colours that are swept, as they do in a crowd.
+    Scene::new("audit every colour", |victim, neighbour| {
+        churn(neighbour, &[16, 32]);
+        allocate_all(neighbour, &[16, 32]);
+        victim.core.reaper().request_full_audit();
+        run(Client::recover)
+    })
+    .keeps(2),
     Scene::new("allocate when the dead have every intent", |victim, _| {
         let dead = Client::join(&victim.world);
         // Each counts its call, backs a row, counts the row and takes it.
