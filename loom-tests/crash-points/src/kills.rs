@@ -192,7 +192,7 @@ fn some_stops_of_the_reaper_harm_nothing() {
 #[test]
 #[ignore = "long"]
 fn many_stops_of_the_reaper_harm_nothing() {
-    at_pairs(REAPER_STOPPED, 7, |_| true, stop_the_reaper);
+    at_pairs(REAPER_STOPPED, 13, |_| true, stop_the_reaper);
 }
 
 #[test]
@@ -203,7 +203,7 @@ fn some_kills_beside_a_stop_keep_nothing() {
 #[test]
 #[ignore = "long"]
 fn many_kills_beside_a_stop_keep_nothing() {
-    at_pairs(BESIDE_A_STOP, 17, leaves_intents_vacant, kill_beside_a_stop);
+    at_pairs(BESIDE_A_STOP, 31, leaves_intents_vacant, kill_beside_a_stop);
 }
 
 /// Where only a pid tells of a death, a record that has none yet passes for alive.
