@@ -94,17 +94,6 @@ impl Place {
         Self(unsafe { self.0.add(distance as usize) })
     }
 
-    /// The place `distance` bytes further on, with its address in a register of its own. Recent
-    /// processors pass a word addressed like that from a store to the next load with no delay.
-    ///
-    /// # Safety
-    /// That is inside the region.
-    #[inline(always)]
-    pub unsafe fn ahead(self, distance: u64) -> Self {
-        // SAFETY: inside the region by this function's contract, and `opaque` returns its argument.
-        unsafe { Self::from_bits(opaque(self.0.add(distance as usize).expose_provenance().get()) as u64) }
-    }
-
     /// The address, which is above the first page.
     pub fn to_bits(self) -> u64 {
         self.0.expose_provenance().get() as u64

@@ -249,6 +249,7 @@ fn recovery_needs_no_membarrier() {
 
 #[test]
 fn c_has_the_same_capabilities() {
-    let (program, folder) = (Program::build("tests/reliability/death.c", &["shm_alloc"], &[]), memory_scratch());
+    let (program, folder) =
+        (Program::build("tests/reliability/death.c", &["shm_alloc"], &[]), memory_scratch());
     assert_eq!(run(program.command().arg(folder.path().join("heap"))), "ok\n");
 }

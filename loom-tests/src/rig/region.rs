@@ -59,13 +59,6 @@ impl Place {
         // SAFETY: by this function's contract.
         Self(unsafe { self.0.add(distance as usize) })
     }
-
-    /// # Safety
-    /// That is inside the region.
-    pub unsafe fn ahead(self, distance: u64) -> Self {
-        // SAFETY: by this function's contract.
-        unsafe { self.add(distance) }
-    }
 }
 
 impl Region {
@@ -77,7 +70,7 @@ impl Region {
     pub fn place(&self, at: u64) -> Place {
         assert!(at < self.len, "position {at} is outside the region");
         // SAFETY: tested above.
-        unsafe { self.start.ahead(at) }
+        unsafe { self.start.add(at) }
     }
 
     /// Likewise for an index into a table.

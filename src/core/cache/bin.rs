@@ -29,7 +29,7 @@ impl ThreadCache {
     pub(super) unsafe fn bounds<'a>(self, class: Class) -> [&'a AtomicU32; 3] {
         let start = offset_of!(CacheRow, bins) + usize::from(class.0) * size_of::<BinRow>();
         // SAFETY: by this function's contract, the bin and the one after it are in the row.
-        let [own, next]: &[BinRow; 2] = unsafe { self.place().ahead(start as u64).get(0) };
+        let [own, next]: &[BinRow; 2] = unsafe { self.place().get(start as u64) };
         [&own.top, &own.floor, &next.floor]
     }
 }

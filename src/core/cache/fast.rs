@@ -72,8 +72,9 @@ impl<P: Platform> Caches<P> {
     pub fn free_large_cached(&self, handle: ThreadCache, offset: u64) -> bool {
         let Some((class, mark)) = self.spans.plain_large(offset) else { return false };
         let keep = || {
-            // SAFETY: the thread is in its cache, and `plain_large` gives a valid class.
+            // SAFETY: the thread is in its cache.
             let cache = unsafe { Cache::entered(handle) };
+            // SAFETY: the same, and `plain_large` gives a valid class.
             let is_kept = self.has_allowance(cache, class) && unsafe { push(handle, class, offset, mark) };
             is_kept.then(|| cache.note_kept(class))
         };

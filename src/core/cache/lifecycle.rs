@@ -176,7 +176,7 @@ impl<P: Platform> Caches<P> {
     /// Empties and vacates the caches of `gone`, none of whose threads will use them again. The caller
     /// is counted, and keeps that id from being used again. False if one of them has another holder.
     pub fn release_all(&self, me: Process, gone: Process) -> bool {
-        self.all().fold(true, |cleared, cache| self.release(me, cache, gone) && cleared)
+        self.all().filter(|&cache| !self.release(me, cache, gone)).count() == 0
     }
 
     fn release(&self, me: Process, cache: Cache, gone: Process) -> bool {

@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use super::buddy::Buddies;
-use super::node::{ALL, FAN, Node, NodeWord, mask};
+use super::node::{ALL, FAN, Node, NodeWord, Phase, mask};
 use crate::core::platform::Platform;
 
 /// A slot that is taken, as its node was when it was read.
@@ -70,15 +70,31 @@ impl<P: Platform> Buddies<P> {
         (!within.is_empty()).then(|| self.first_under(self.root(), &within, false))?
     }
 
+    /// The taken slots of the lowest node over `unit`, if that is open. Most runs end there, which
+    /// spares the way down from the root.
+    #[inline]
+    fn taken_beside(&self, unit: u32) -> Option<u8> {
+        let word = self.backing().below_frontier().contains(&unit).then(|| self.load(Node::over(unit, 0)))?;
+        (word.phase() == Phase::Open).then(|| word.taken())
+    }
+
     /// The first taken unit from `unit` on, or the end of the heap.
     pub fn run_end(&self, unit: u32) -> u32 {
-        self.first_taken(unit..self.end()).map_or(self.end(), |slot| slot.units.start.max(unit))
+        match self.taken_beside(unit).map(|taken| taken >> (unit % FAN)) {
+            Some(taken @ 1..) => (unit + taken.trailing_zeros()).min(self.end()),
+            _ => self.first_taken(unit..self.end()).map_or(self.end(), |slot| slot.units.start.max(unit)),
+        }
     }
 
     /// Where the free units before `end` begin, or `end` if the one before it is taken.
     pub fn run_start(&self, end: u32) -> u32 {
         let first = self.backing().store().layout().units.start;
-        self.last_taken_under(self.root(), end - 1).unwrap_or(first).clamp(first.min(end), end)
+        let last = end - 1;
+        let start = match self.taken_beside(last).map(|taken| taken & mask(0..last % FAN + 1)) {
+            Some(taken @ 1..) => last - last % FAN + taken.ilog2() + 1,
+            _ => self.last_taken_under(self.root(), last).unwrap_or(first),
+        };
+        start.clamp(first.min(end), end)
     }
 
     /// The whole run of `unit`, if that is free.
@@ -93,7 +109,14 @@ impl<P: Platform> Buddies<P> {
         within = within.start.max(units.start)..within.end.min(units.end);
         std::iter::from_fn(move || {
             while !within.is_empty() {
-                let unit = self.first_under(self.root(), &within, true)?.units.start.max(within.start);
+                let unit = match self.taken_beside(within.start).map(|taken| taken >> (within.start % FAN)) {
+                    Some(taken) if taken & 1 == 0 => within.start,
+                    Some(_) if within.len() <= FAN as usize => {
+                        within.start += 1;
+                        continue;
+                    }
+                    _ => self.first_under(self.root(), &within, true)?.units.start.max(within.start),
+                };
                 let run = self.run_around(unit);
                 within.start = run.as_ref().map_or(unit, |run| run.end) + 1;
                 if run.is_some() {
