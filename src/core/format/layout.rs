@@ -49,10 +49,6 @@ impl Extent {
         self.count
     }
 
-    pub fn row_bytes(self) -> u64 {
-        self.stride
-    }
-
     pub fn rows(self, indices: Range<u32>) -> Range<u64> {
         self.row(indices.start)..self.row(indices.end)
     }
