@@ -219,7 +219,9 @@ def within(candidates: list[Candidate], executions: int | None) -> list[Candidat
     return [candidate for candidate, total in pairs if executions is None or total <= executions]
 
 
-def try_weakening(models: Models, candidates: list[Candidate], site: Site, weakening: str) -> tuple[bool, str]:
+def try_weakening(
+    models: Models, candidates: list[Candidate], site: Site, weakening: str
+) -> tuple[bool, str]:
     """Whether a model notices, and the details."""
     unfinished = 0
     for model in (candidate.model for candidate in candidates):
@@ -288,7 +290,9 @@ def main() -> int:
         for weakening, candidates in sorted(reached.get(site.place, {UNREACHED: []}).items())
     ]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        for (site, weakening, _), (covering, noticed, details) in zip(trials, pool.map(judge, trials), strict=True):
+        for (site, weakening, _), (covering, noticed, details) in zip(
+            trials, pool.map(judge, trials), strict=True
+        ):
             if not noticed:
                 used |= covering
             fate = "noticed" if noticed else "explained" if covering else "UNEXPLAINED"

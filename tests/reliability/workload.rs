@@ -150,10 +150,8 @@ impl<'a> Worker<'a> {
 
     fn disown(&self, ticket: Ticket) {
         // SAFETY: only this worker has the block.
-        assert_eq!(
-            self.change(ticket, [true, false], || unsafe { self.heap.disown(ticket.block()) }),
-            Ok(true)
-        );
+        let disown = || unsafe { self.heap.disown(ticket.block()) };
+        assert_eq!(self.change(ticket, [true, false], disown), Ok(true));
     }
 
     fn take_owned(&mut self) -> Option<Ticket> {
