@@ -152,6 +152,8 @@ impl Error {
             Self::Full | Self::Empty => libc::EAGAIN,
             Self::TimedOut => libc::ETIMEDOUT,
             Self::Closed => libc::EPIPE,
+            Self::Shared => libc::EINVAL,
+            Self::TooManyGuards => libc::EAGAIN,
         }
     }
 }

@@ -60,6 +60,14 @@ pub const MAX_CACHES: u32 = 7168;
 pub const WIDE_CACHE_BYTES: u64 = 16 << 10;
 pub const NARROW_CACHE_BYTES: u64 = 4 << 10;
 
+/// The most hazard rows are 2^12. Each has a cache line of hazards, and three of items.
+pub const HAZARD_ROW_ORDER: u32 = 12;
+pub const HAZARDS: usize = 8;
+pub const ITEMS: usize = 24;
+
+/// The holder words in each further block of them, which then has 256 bytes.
+pub const FURTHER_HOLDERS: u64 = 31;
+
 /// Records in the process table of a heap of `units` units.
 pub fn process_count(units: u32) -> u32 {
     units.clamp(2048, 16384)
@@ -117,3 +125,9 @@ pub const SCAVENGE_BYTES: u64 = 1 << 20;
 
 /// A cache counts as idle once its thread has made no call for this many milliseconds.
 pub const IDLE_MS: u64 = 20;
+
+/// The items for which a leased row has room. The others make a batch, which shares one scan.
+pub const ITEMS_PER_LEASE: u32 = 8;
+
+/// A retired block of this size or more does not wait for a batch.
+pub const URGENT_BYTES: u64 = 4 << 10;

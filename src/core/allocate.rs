@@ -34,7 +34,7 @@ impl<P: Platform> Core<P> {
 
     #[inline]
     pub fn allocate(&self, caller: Caller, request: Request) -> Result<u64, Error> {
-        let class = self.sizes.class_for(request.size, request.align)?;
+        let class = self.sizes.class_under(self.sizes.fit_for(request.tight), request.size, request.align)?;
         let offset = match self.attempt(caller, class, &request, Search::Quick) {
             Err(error @ (Error::OutOfMemory | Error::NoSpace)) => {
                 self.allocate_in_shortage(caller, class, &request, error)
@@ -44,6 +44,20 @@ impl<P: Platform> Core<P> {
         // A cache sees to itself when the heap grows for blocks that pass through it.
         self.after_growth(Caller { cache: caller.cache.filter(|_| !class.is_cached()), ..caller });
         Ok(offset)
+    }
+
+    /// An owned block with a tight fit, which is what structures in the heap are made of.
+    #[inline]
+    pub fn allocate_node(&self, caller: Caller, size: u64, align: u64) -> Result<u64, Error> {
+        let class = self.sizes.class_under(self.sizes.fit_for(true), size, align)?;
+        let name_owner = |offset| self.owners().name_owner(caller.process, offset);
+        let cache = caller.cache.filter(|_| class.has_fast_path());
+        // SAFETY: the class has a fast path.
+        let cached = cache.and_then(|cache| unsafe { self.caches.pop(cache, class, name_owner) });
+        cached.map_or_else(
+            || self.allocate(caller, Request { size, align, zeroed: false, owned: true, tight: true }),
+            Ok,
+        )
     }
 
     /// Growing took system calls anyway, so a few more look for memory to use first next time: that

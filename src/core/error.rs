@@ -58,6 +58,10 @@ pub enum Error {
     TimedOut,
     /// The queue is closed and, for a receiver, empty.
     Closed,
+    /// The block belongs to a shared value, which is freed when its last holder lets go.
+    Shared,
+    /// The heap has no room to note another guard or retired block.
+    TooManyGuards,
 }
 
 impl Error {
@@ -88,6 +92,8 @@ impl Error {
             Self::Empty => c"the queue is empty",
             Self::TimedOut => c"timed out waiting for the queue",
             Self::Closed => c"the queue is closed",
+            Self::Shared => c"the block is a shared value: release it instead",
+            Self::TooManyGuards => c"too many blocks are protected at once: drop some guards",
         }
     }
 }

@@ -19,6 +19,7 @@ impl<P: Platform> Core<P> {
                 let start = span.start.offset();
                 let pages = (last.offset + last.usable - start).div_ceil(1 << PAGE_ORDER);
                 self.spans().import(me, span, pages as u32, live().map(|live| live.offset))?;
+                live().try_for_each(|live| self.owners().import(old.owners(), live))?;
                 copy(start..start + (pages << PAGE_ORDER));
             }
             Ok(())

@@ -5,7 +5,9 @@
 //! ```text
 //! Core        the files of this folder: wiring, size classes, and the policy for a shortage
 //! inspect     census and check; it only reads
-//! recovery    owned blocks, cleaning up after the dead, the audit
+//! recovery    cleaning up after the dead, the audit
+//! sharing     hazards, exchanges that survive a kill, shared values
+//! owners      blocks that are tied to a process
 //! cache       each thread's bins, the fast paths, taking them back
 //! processes   who is attached, and who is in the middle of a call
 //! spans       small and large blocks, and the marks that say who has each
@@ -36,11 +38,13 @@ mod grow;
 mod inspect;
 mod intents;
 mod out_of_memory;
+mod owners;
 mod platform;
 mod processes;
 mod recovery;
 mod request;
 mod resize;
+pub mod sharing;
 mod sizes;
 mod spans;
 mod store;
@@ -57,8 +61,10 @@ use crate::sync::Region;
 use cache::Caches;
 use format::Header;
 use inspect::Inspector;
+use owners::{OwnerTable, Owners};
 use processes::Processes;
-use recovery::{OwnerTable, Owners, Reaper};
+use recovery::Reaper;
+use sharing::{HazardTable, Sharing};
 use sizes::Sizes;
 use spans::Spans;
 use store::Store;
@@ -77,6 +83,7 @@ pub struct Core<P> {
     sizes: Sizes,
     caches: Caches<P>,
     owners: OwnerTable,
+    hazards: HazardTable,
     /// The fingerprint of the trimmers that this process last waited for in vain.
     stopped_trimmers: private::AtomicU64,
 }
@@ -92,6 +99,8 @@ impl<P: Platform> Core<P> {
         Self {
             // SAFETY: kept beside the caches, which hold the store.
             owners: unsafe { OwnerTable::new(&store) },
+            // SAFETY: as above.
+            hazards: unsafe { HazardTable::new(&store) },
             caches: Caches::new(Spans::new(Tree::new(store))),
             sizes,
             stopped_trimmers: private::AtomicU64::new(0),
@@ -153,12 +162,17 @@ impl<P: Platform> Core<P> {
         Owners::new(&self.owners, &self.caches)
     }
 
+    #[inline(always)]
+    pub fn sharing(&self) -> Sharing<'_, P> {
+        Sharing::new(&self.hazards, &self.caches, self.owners())
+    }
+
     pub fn reaper(&self) -> Reaper<'_, P> {
-        Reaper::new(&self.caches, self.owners())
+        Reaper::new(&self.caches, self.sharing())
     }
 
     pub fn inspect(&self) -> Inspector<'_, P> {
-        Inspector::new(&self.caches, self.owners(), &self.sizes)
+        Inspector::new(&self.caches, self.sharing(), &self.sizes)
     }
 
     /// A cache for one thread of `process`, if one is to be had.
@@ -182,6 +196,7 @@ impl<P: Platform> Core<P> {
         if self.store().header().roots_backed.load(Acquire) != 0 {
             visit(layout.roots..layout.roots + ROOTS_BYTES)?;
         }
+        visit(self.sharing().backed_bytes())?;
         self.backing().for_each_backed(&visit)?;
         self.spans().backed_bytes().try_for_each(visit)
     }

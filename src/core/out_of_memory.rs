@@ -48,6 +48,7 @@ impl<P: Platform> Core<P> {
         };
         after(self.caches.reclaim_own(caller))?;
         after(reaper.reap_holders(me))?;
+        after(self.sharing().flush_all(Caller { cache: None, ..caller }))?;
         let leftover = self.caches.reclaim(me, u64::MAX, |other| _ = reaper.reap(me, other), enough)?;
         if reaper.needs_audit() {
             reaper.audit(me);
@@ -145,15 +146,17 @@ impl<P: Platform> Core<P> {
         if *error == Error::NoSpace && class.is_span() {
             return settled(from_spans(class, Source::Backed), error);
         }
-        self.sizes.substitutes(class, request.size, request.align).find_map(|larger| {
-            let result = if larger.units() < class.units() {
-                self.attempt(caller, larger, request, Search::Thorough)
-            } else if larger.is_span() && self.spans().may_have_listed(larger) {
-                from_spans(larger, Source::Listed)
-            } else {
-                return None;
-            };
-            settled(result, error)
-        })
+        self.sizes
+            .substitutes(self.sizes.fit_for(request.tight), class, request.size, request.align)
+            .find_map(|larger| {
+                let result = if larger.units() < class.units() {
+                    self.attempt(caller, larger, request, Search::Thorough)
+                } else if larger.is_span() && self.spans().may_have_listed(larger) {
+                    from_spans(larger, Source::Listed)
+                } else {
+                    return None;
+                };
+                settled(result, error)
+            })
     }
 }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::error::Error;
+use crate::sync::AtomicU64;
 
 /// What the platform needs to tell whether a process lives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +45,10 @@ pub trait Platform {
     fn release(&self, range: Range<u64>) -> bool;
     /// Fills `range`, which lies in a block that the caller holds, with zeros.
     fn zero(&self, range: Range<u64>);
+    /// The word at a position, which is backed. One that damage has led astray gives some other word.
+    fn word(&self, position: u64) -> &AtomicU64;
+    /// The inverse of `word`, or `None` if that lies outside the heap.
+    fn position(&self, word: &AtomicU64) -> Option<u64>;
     /// Acts as a full fence in every thread within `reach`. False if it could not.
     fn heavy_fence(&self, reach: Reach) -> bool;
     /// False only if the process is certain never to run again.

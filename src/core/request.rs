@@ -16,11 +16,13 @@ pub struct Request {
     pub zeroed: bool,
     /// Whether the block is tied to the life of the calling process.
     pub owned: bool,
+    /// Whether it takes a tight fit even if the opener did not choose that.
+    pub tight: bool,
 }
 
 impl Request {
     pub const fn plain(size: u64) -> Self {
-        Self { size, align: 1, zeroed: false, owned: false }
+        Self { size, align: 1, zeroed: false, owned: false, tight: false }
     }
 }
 

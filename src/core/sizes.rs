@@ -22,7 +22,8 @@ pub struct Sizes {
     steps: [Class; STEPS as usize],
     fit: Fit,
     geometry: Geometry,
-    max_alloc: u64,
+    /// The largest request under a tight fit.
+    tight_max: u64,
 }
 
 impl Sizes {
@@ -46,7 +47,7 @@ impl Sizes {
             steps,
             fit,
             geometry,
-            max_alloc: geometry.max_alloc(fit),
+            tight_max: geometry.max_alloc(Fit::Tight),
         };
         for index in 0..small.len() {
             let class =
@@ -65,7 +66,7 @@ impl Sizes {
     }
 
     pub fn max_alloc(&self) -> u64 {
-        self.max_alloc
+        self.geometry.max_alloc(self.fit)
     }
 
     /// The class of a span, or `NONE`, for a size that the fast path serves.
@@ -93,11 +94,22 @@ impl Sizes {
 
     #[inline]
     pub fn class_for(&self, size: u64, align: u64) -> Result<Class, Error> {
+        self.class_under(self.fit, size, align)
+    }
+
+    /// The fit of a request that wants a `tight` one, whatever the opener chose.
+    #[inline]
+    pub fn fit_for(&self, tight: bool) -> Fit {
+        if tight && self.geometry.min_order <= UNIT_ORDER { Fit::Tight } else { self.fit }
+    }
+
+    #[inline]
+    pub fn class_under(&self, fit: Fit, size: u64, align: u64) -> Result<Class, Error> {
         if !align.is_power_of_two() {
             return Err(Error::BadAlignment);
         }
         let align = self.alignment(size, align);
-        if self.fit == Fit::Pow2 || align > 1 << UNIT_ORDER {
+        if fit == Fit::Pow2 || align > 1 << UNIT_ORDER {
             let order = (size.max(align) - 1).ilog2() + 1;
             return if order <= self.geometry.max_order {
                 Ok(Class::pow2(order))
@@ -105,7 +117,7 @@ impl Sizes {
                 Err(Error::TooLarge)
             };
         }
-        if size.max(align) > self.max_alloc {
+        if size.max(align) > self.tight_max {
             return Err(Error::TooLarge);
         }
         Ok(self.tight_from((size.max(1) + align - 1) & !(align - 1), align))
@@ -121,12 +133,12 @@ impl Sizes {
 
     /// The classes that a tight fit tries, in order, when there is no room for `class`: spans of up
     /// to twice the size, and then the least that takes a single span or run of its own.
-    pub fn substitutes(&self, class: Class, size: u64, align: u64) -> impl Iterator<Item = Class> {
+    pub fn substitutes(&self, fit: Fit, class: Class, size: u64, align: u64) -> impl Iterator<Item = Class> {
         let align = self.alignment(size, align);
         let next = move |class: &Class| class.is_span().then(|| self.tight_from(class.size() + 1, align));
-        let larger = std::iter::successors(next(&class), next).filter(|_| self.fit == Fit::Tight);
+        let larger = std::iter::successors(next(&class), next).filter(move |_| fit == Fit::Tight);
         let whole = Unit(Unit::of(class.size().max(1) - 1).0 + 1).offset();
-        let most = (2 * class.size()).min(self.max_alloc);
+        let most = (2 * class.size()).min(self.tight_max);
         larger.take_while(move |class| class.size() <= most && (class.is_span() || class.size() == whole))
     }
 

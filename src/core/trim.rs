@@ -43,6 +43,7 @@ impl<P: Platform> Core<P> {
             return;
         }
         self.reaper().reap_holders(me);
+        self.sharing().flush_all(Caller { process: me, cache: None });
         self.caches.scavenge_all(me, |other| _ = self.reaper().reap(me, other));
         if self.reaper().needs_audit() {
             self.reaper().audit(me);

@@ -205,6 +205,19 @@ impl Platform for Segment {
         }
     }
 
+    #[inline(always)]
+    fn word(&self, position: u64) -> &AtomicU64 {
+        let position = (position as usize).min(self.mapping.len() - 8) & !7;
+        // SAFETY: aligned and inside the mapping, and the core names only words that all use atomically.
+        unsafe { self.mapping.start().add(position).cast().as_ref() }
+    }
+
+    #[inline(always)]
+    fn position(&self, word: &AtomicU64) -> Option<u64> {
+        let position = word.as_ptr().addr().wrapping_sub(self.mapping.start().addr().get());
+        (position < self.mapping.len()).then_some(position as u64)
+    }
+
     fn heavy_fence(&self, reach: Reach) -> bool {
         fence::heavy_fence(reach);
         true

@@ -25,6 +25,8 @@ const LAYERS: [(&str, &[&str]); 2] = [
             "tree",
             "spans processes",
             "cache",
+            "owners",
+            "sharing",
             "recovery",
             "inspect",
             "allocate free grow out_of_memory request resize trim upgrade",

@@ -133,6 +133,15 @@ impl Platform for Mock {
     }
 
     #[track_caller]
+    fn word(&self, position: u64) -> &crate::sync::AtomicU64 {
+        // SAFETY: `place` tests the bound, and the world keeps its memory.
+        unsafe { self.0.memory.region().place(position).get(0) }
+    }
+
+    fn position(&self, word: &crate::sync::AtomicU64) -> Option<u64> {
+        Some(self.0.memory.position(std::ptr::from_ref(word).addr()))
+    }
+
     fn heavy_fence(&self, reach: Reach) -> bool {
         machine::heavy_fence(reach);
         true

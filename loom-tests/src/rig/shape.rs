@@ -73,3 +73,10 @@ pub const BYPASS_CALLS: u32 = 1;
 pub const SCAVENGE_BYTES: u64 = 16 << UNIT_ORDER;
 /// The clock stands still unless a test moves it, so no cache is scavenged by chance.
 pub const IDLE_MS: u64 = 1;
+
+pub const HAZARD_ROW_ORDER: u32 = 2;
+pub const HAZARDS: usize = 2;
+pub const ITEMS: usize = 6;
+pub const ITEMS_PER_LEASE: u32 = 4;
+pub const FURTHER_HOLDERS: u64 = 1;
+pub const URGENT_BYTES: u64 = 64;

@@ -111,6 +111,16 @@ impl ThreadCache {
         self.row().user.load(Acquire)
     }
 
+    /// The hazard row that its thread tries first. Relaxed: only that thread uses it, and any row will do.
+    #[inline(always)]
+    pub fn hazard_row(self) -> Option<u32> {
+        self.row().hazard_row.load(Relaxed).checked_sub(1)
+    }
+
+    pub fn set_hazard_row(self, index: u32) {
+        self.row().hazard_row.store(index + 1, Relaxed);
+    }
+
     /// Whether its thread is inside.
     pub fn is_busy(self) -> bool {
         // Acquire: pairs with the Release in `exit`.

@@ -73,7 +73,9 @@ pub struct Header {
     pub caches: AtomicU64,
     /// Counts the calls that found no intent vacant.
     pub unannounced: AtomicU64,
-    _after_unannounced: Unused<32>,
+    /// Hazard rows ever used.
+    pub hazard_rows: AtomicU64,
+    _after_hazard_rows: Unused<24>,
 
     /// Counts the requests that found memory short.
     pub shortages: AtomicU64,

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! header, span stacks, intents, allowances | processes | roots | caches | nodes, by level |
-//! unit descriptors | coarse marks | link records | fine marks | span links | owners | data
+//! unit descriptors | coarse marks | link records, hazard rows | fine marks | span links | owners | data
 //! ```
 //!
 //! Every table is sparse: a page of it takes memory once `backing` has reserved it.
@@ -12,11 +12,11 @@ use std::ops::Range;
 use super::class::SPAN_STEPS;
 use super::geometry::{Geometry, MIN_ORDER};
 use super::header;
-use super::rows::{IntentRow, NodeRow, ProcessRow, UnitRow};
+use super::rows::{HazardRow, IntentRow, NodeRow, ProcessRow, UnitRow};
 use super::table::Row;
 use crate::shape::{
-    self, COARSE_ORDER, FAN_ORDER, INTENTS, LINK_BYTES, LINK_RECORD_BYTES, MAX_CACHES, NARROW_CACHE_BYTES,
-    ROOTS_BYTES, SHARDS, TABLE_ALIGN, UNIT_ORDER, WIDE_CACHE_BYTES,
+    self, COARSE_ORDER, FAN_ORDER, HAZARD_ROW_ORDER, INTENTS, LINK_BYTES, LINK_GROUP, LINK_RECORD_BYTES,
+    MAX_CACHES, NARROW_CACHE_BYTES, ROOTS_BYTES, SHARDS, TABLE_ALIGN, UNIT_ORDER, WIDE_CACHE_BYTES,
 };
 
 const _: () = assert!(4 * SPAN_STEPS as u64 <= LINK_BYTES && SPAN_STEPS <= 128 && LINK_RECORD_BYTES >= 16);
@@ -75,6 +75,7 @@ pub struct Layout {
     pub descriptors: Extent,
     pub coarse_marks: Extent,
     pub link_records: Extent,
+    pub hazard_rows: Extent,
     pub fine_marks: Extent,
     pub span_links: Extent,
     pub owners: Extent,
@@ -115,6 +116,10 @@ impl Layout {
         let coarse_marks = table(units.end, 1 << (UNIT_ORDER - COARSE_ORDER));
         let link_records = table(units.end, LINK_RECORD_BYTES);
         let fine_marks = table(units.end, 1 << (UNIT_ORDER - MIN_ORDER));
+        // The link records need one row of their table for each group, and leave the rest.
+        let spare = link_records.row(units.end.div_ceil(LINK_GROUP))..fine_marks.at;
+        let rows = ((spare.end - spare.start) / HazardRow::BYTES).min(1 << HAZARD_ROW_ORDER);
+        let hazard_rows = after(spare.start, rows as u32, HazardRow::BYTES);
         let span_links = table(units.end, LINK_BYTES);
         let owners = table(units.end, 2 << (UNIT_ORDER - MIN_ORDER));
 
@@ -139,6 +144,7 @@ impl Layout {
             descriptors,
             coarse_marks,
             link_records,
+            hazard_rows,
             fine_marks,
             span_links,
             owners,

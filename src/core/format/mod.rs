@@ -15,7 +15,8 @@ pub use geometry::{Fit, Geometry, MAX_CAPACITY, MIN_ORDER, Placement};
 pub use header::Header;
 pub use layout::{Extent, Layout, MAX_LEVELS};
 pub use rows::{
-    BinRow, CacheRow, IntentRow, LINE, LINE_ORDER, NodeRow, Process, ProcessRow, RUN_LINKS, UnitRow,
+    BinRow, CacheRow, HazardRow, IntentRow, LINE, LINE_ORDER, NodeRow, Process, ProcessRow, RUN_LINKS,
+    UnitRow,
 };
 pub use stack::{Generation, Head, Stack};
 pub use table::{Row, Table, clamped};

@@ -4,7 +4,7 @@ use std::num::NonZeroU16;
 
 use super::class::CLASSES;
 use super::table::Row;
-use crate::shape::NARROW_CACHE_BYTES;
+use crate::shape::{HAZARDS, ITEMS, NARROW_CACHE_BYTES};
 use crate::sync::{AtomicU8, AtomicU32, AtomicU64};
 
 /// A process's row, a node and a unit descriptor each fill one cache line.
@@ -108,6 +108,9 @@ pub struct CacheRow {
     pub drawn: AtomicU32,
     /// How much its bins have missed for lack of room since they were last halved.
     pub pressure: AtomicU32,
+    /// The index of the hazard row that its thread tries first, plus one, or 0.
+    pub hazard_row: AtomicU32,
+    _after_hazard_row: Unused<4>,
     /// Per class, and one more in which the last bin ends.
     pub bins: [BinRow; CLASSES + 1],
     /// Per class, nonzero if the slow paths have used the bin lately.
@@ -121,6 +124,22 @@ pub struct BinRow {
     pub floor: AtomicU32,
     /// The slot after its newest block.
     pub top: AtomicU32,
+}
+
+/// The blocks that some callers are reading, and those that are changing hands or retired.
+#[repr(C)]
+pub struct HazardRow {
+    pub hazards: [AtomicU64; HAZARDS],
+    /// The process that has leased the rest of the row, and which items are in use.
+    pub lease: AtomicU64,
+    /// The stamp of its last exchange, and in bit 0 whether that has happened.
+    pub exchange: AtomicU64,
+    /// The file position of that exchange's word, its content while it is stamped or else 0, and its new value.
+    pub word: AtomicU64,
+    pub stamped: AtomicU64,
+    pub value: AtomicU64,
+    _unused: Unused<24>,
+    pub items: [AtomicU64; ITEMS],
 }
 
 macro_rules! rows {
@@ -138,6 +157,7 @@ rows! {
     NodeRow: LINE;
     UnitRow: LINE;
     CacheRow: 8;
+    HazardRow: LINE;
 }
 
 // The fast path finds a descriptor with a shift.

@@ -17,7 +17,8 @@ use crate::sync::Ordering::Acquire;
 impl<P: Platform> Inspector<'_, P> {
     fn describe(&self, live: Live) -> Block {
         let identity = || self.processes.identity(self.owners.owner(live)?);
-        let owner = live.owned.then(|| identity().map_or(0, |identity| identity.pid));
+        let owner = (live.owned && !self.owners.is_shared(live))
+            .then(|| identity().map_or(0, |identity| identity.pid));
         Block { offset: Offset::new(live.offset), size: live.size, owner }
     }
 

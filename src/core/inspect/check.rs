@@ -77,6 +77,7 @@ impl<P: Platform> Inspector<'_, P> {
             (&header.processes, layout.processes.count(), "the process count is out of range"),
             (&header.caches, layout.cache_count(), "the thread cache count is out of range"),
             (&header.intents, INTENTS, "the intent count is out of range"),
+            (&header.hazard_rows, layout.hazard_rows.count(), "the count of hazard rows is out of range"),
         ]
         .into_iter()
         .try_for_each(|(count, most, fault)| require(count.load(Acquire) <= most.into(), fault, None))
@@ -212,7 +213,9 @@ impl<P: Platform> Inspector<'_, P> {
                 "a block is in use but not backed",
                 live.offset,
             )?;
-            let answered = !live.owned || self.owners.owner(live).is_some_and(|owner| self.is_known(owner));
+            let answered = !live.owned
+                || self.owners.is_shared(live)
+                || self.owners.owner(live).is_some_and(|owner| self.is_known(owner));
             require(answered, "an owned block has no owner", live.offset)?;
         }
         Ok(())

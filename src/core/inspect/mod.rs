@@ -5,9 +5,11 @@ mod check;
 mod report;
 
 use crate::core::cache::Caches;
+use crate::core::owners::Owners;
 use crate::core::platform::Platform;
 use crate::core::processes::Processes;
-use crate::core::recovery::{Owners, Reaper};
+use crate::core::recovery::Reaper;
+use crate::core::sharing::Sharing;
 use crate::core::sizes::Sizes;
 use crate::core::spans::Spans;
 use crate::core::store::Store;
@@ -30,7 +32,7 @@ pub struct Inspector<'a, P> {
 }
 
 impl<'a, P: Platform> Inspector<'a, P> {
-    pub fn new(caches: &'a Caches<P>, owners: Owners<'a, P>, sizes: &'a Sizes) -> Self {
+    pub fn new(caches: &'a Caches<P>, sharing: Sharing<'a, P>, sizes: &'a Sizes) -> Self {
         let spans = caches.spans();
         Self {
             store: spans.store(),
@@ -39,8 +41,8 @@ impl<'a, P: Platform> Inspector<'a, P> {
             spans,
             processes: caches.processes(),
             caches,
-            owners,
-            reaper: Reaper::new(caches, owners),
+            owners: sharing.owners(),
+            reaper: Reaper::new(caches, sharing),
             sizes,
         }
     }

@@ -4,17 +4,16 @@
 //! death at once, and each can finish alone, so one that is stopped halfway holds up nobody.
 
 mod audit;
-mod owners;
 mod reap;
 
 use crate::core::cache::Caches;
 use crate::core::intents::Intents;
 use crate::core::platform::Platform;
 use crate::core::processes::Processes;
+use crate::core::sharing::Sharing;
 use crate::core::spans::Spans;
 use crate::core::store::Store;
 
-pub use owners::{OwnerTable, Owners};
 pub use reap::{Recovery, Wait};
 
 /// Cleans up after the dead. It keeps no state of its own, so one is made for each use.
@@ -24,15 +23,15 @@ pub struct Reaper<'a, P> {
     spans: &'a Spans<P>,
     processes: &'a Processes,
     caches: &'a Caches<P>,
-    owners: Owners<'a, P>,
+    sharing: Sharing<'a, P>,
 }
 
 impl<'a, P: Platform> Reaper<'a, P> {
     #[inline]
-    pub fn new(caches: &'a Caches<P>, owners: Owners<'a, P>) -> Self {
+    pub fn new(caches: &'a Caches<P>, sharing: Sharing<'a, P>) -> Self {
         let spans = caches.spans();
         let (store, intents) = (spans.store(), spans.tree().intents());
-        Self { store, intents, spans, processes: caches.processes(), caches, owners }
+        Self { store, intents, spans, processes: caches.processes(), caches, sharing }
     }
 }
 

@@ -5,11 +5,13 @@
 //! names it. So one who was stopped halfway never mistakes a newcomer's blocks for the dead's.
 
 use super::Reaper;
+use crate::core::cache::Caller;
 use crate::core::error::Error;
 use crate::core::format::Process;
 use crate::core::intents::{Intent, Purpose};
 use crate::core::platform::{Identity, Platform};
 use crate::core::processes::{Record, Stage};
+use crate::core::sharing::Control;
 use crate::sync::Ordering::SeqCst;
 use crate::sync::fence;
 
@@ -151,7 +153,10 @@ impl<P: Platform> Reaper<'_, P> {
     fn clear_out(&self, me: Process, gone: Process, report: &mut Recovery) -> bool {
         let cleared = self.caches.release_all(me, gone);
         if self.processes.has_owned(gone) {
-            let swept = self.owners.sweep(me, gone);
+            self.sharing.resolve(gone);
+            let release = |control: u64| self.sharing.release_holds(me, gone, Control(control));
+            let swept = self.sharing.owners().sweep(me, gone, release);
+            self.sharing.flush_all(Caller { process: me, cache: None });
             report.owned_blocks += swept.blocks;
             report.owned_bytes += swept.bytes;
             if !swept.complete {
@@ -221,6 +226,7 @@ impl<P: Platform> Reaper<'_, P> {
         let (mut report, platform) = (Recovery::default(), self.store.platform());
         for attempt in 1.. {
             self.reap_where(me, |_| true, &mut report);
+            self.sharing.flush_all(Caller { process: me, cache: None });
             if self.needs_audit() {
                 report.lost_bytes += self.audit(me);
             }

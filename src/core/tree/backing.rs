@@ -291,7 +291,7 @@ impl<P: Platform> Backing<P> {
     /// All the file positions that the heap can ever touch.
     pub fn everything(&self) -> impl Iterator<Item = Range<u64>> {
         let (layout, units) = (self.layout(), || self.layout().units.clone());
-        [0..layout.descriptors.row(0), layout.span_links.bytes()]
+        [0..layout.descriptors.row(0), layout.hazard_rows.bytes(), layout.span_links.bytes()]
             .into_iter()
             .chain(self.descriptor_rows(units()).skip(layout.root_level as usize + 1))
             .chain(Side::ALL.map(|side| self.side_table(side).rows(units())))

@@ -4,6 +4,9 @@
 //! the owner table. That entry means nothing under any other mark. Whoever ends an ownership first
 //! writes its own id and `RELEASING` into the entry, so a free, an adoption and a sweep that race
 //! have one winner, and if the winner dies the block is swept as its own.
+//!
+//! The blocks of a shared value are marked as owned too, so that nobody frees them directly. Their
+//! entries have values that no process has.
 
 use crate::core::cache::{Caches, Caller};
 use crate::core::error::Error;
@@ -18,6 +21,18 @@ use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU16, fence};
 
 const RELEASING: u16 = 0x8000;
+const CONTROL: u16 = 0xffff;
+/// The block's next three entries hold the offset of its control block.
+const BODY: u16 = 0xfffe;
+
+/// Who answers for a block that is marked as owned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Keeper {
+    Process(Process),
+    /// It is the control block of a shared value, or the block that has such a value's bytes.
+    Control,
+    Body,
+}
 
 /// What a sweep freed, and whether it left nothing.
 pub struct Swept {
@@ -76,12 +91,78 @@ impl<'a, P: Platform> Owners<'a, P> {
         self.spans().backing().has_side(Unit::of(offset), Side::Owners)
     }
 
-    /// The process that answers for an owned block.
-    pub fn owner(&self, live: Live) -> Option<Process> {
+    #[inline]
+    pub fn keeper(&self, live: Live) -> Option<Keeper> {
         // Acquire: pairs with the exchanges below.
-        let id =
-            (live.owned && self.has_entry(live.offset)).then(|| self.entry(live.offset).load(Acquire))?;
-        self.caches.processes().process((id & !RELEASING).into())
+        match (live.owned && self.has_entry(live.offset)).then(|| self.entry(live.offset).load(Acquire))? {
+            CONTROL => Some(Keeper::Control),
+            BODY => Some(Keeper::Body),
+            id => self.caches.processes().process((id & !RELEASING).into()).map(Keeper::Process),
+        }
+    }
+
+    /// The process that answers for an owned block.
+    #[inline]
+    pub fn owner(&self, live: Live) -> Option<Process> {
+        match self.keeper(live)? {
+            Keeper::Process(process) => Some(process),
+            _ => None,
+        }
+    }
+
+    /// Whether it is a block of a shared value.
+    pub fn is_shared(&self, live: Live) -> bool {
+        matches!(self.keeper(live), Some(Keeper::Control | Keeper::Body))
+    }
+
+    /// Makes a control block of one that the caller owns.
+    #[inline]
+    pub fn make_control(&self, offset: u64) {
+        // Release: publishes its words to `keeper`.
+        self.entry(offset).store(CONTROL, Release);
+    }
+
+    /// Makes a control block plain, for whoever has the last link to it.
+    pub fn unmake_control(&self, offset: u64) {
+        if let Ok(live) = self.spans().locate(offset) {
+            self.set_mark(live, false);
+        }
+    }
+
+    /// Makes a plain block of 64 bytes or more the body of a shared value. It has had an owner.
+    pub fn make_body(&self, live: Live, control: u64) {
+        // Relaxed: the mark publishes them.
+        for (index, entry) in
+            (0..).zip([BODY, control as u16, (control >> 16) as u16, (control >> 32) as u16])
+        {
+            self.entry(live.offset + (index << MIN_ORDER)).store(entry, Relaxed);
+        }
+        self.set_mark(live, true);
+    }
+
+    /// The offset of the control block, if `live` is a body.
+    #[inline]
+    pub fn control_of(&self, live: Live) -> Option<u64> {
+        // Relaxed: see `make_body`.
+        let part = |index: u64| u64::from(self.entry(live.offset + (index << MIN_ORDER)).load(Relaxed));
+        (self.keeper(live) == Some(Keeper::Body)).then(|| part(1) | part(2) << 16 | part(3) << 32)
+    }
+
+    /// Gives a block that was imported plain the keeper that it has in `old`, if that is no process.
+    pub fn import(&self, old: Owners<'_, P>, live: Live) -> Result<(), Error> {
+        if old.is_shared(live) {
+            self.spans().backing().back_side(Unit::of(live.offset), Side::Owners)?;
+            self.make_control(live.offset);
+            old.control_of(live)
+                .map_or_else(|| self.set_mark(live, true), |control| self.make_body(live, control));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn set_mark(&self, live: Live, owned: bool) {
+        // Release: publishes the entry, or the end of the ownership, to `live`.
+        self.spans().marks().of(live.offset, live.class).store(live_mark(live.offset, owned), Release);
     }
 
     /// Names the owner of a block, and returns the mark to give it next. `None` if its unit has no
@@ -135,21 +216,28 @@ impl<'a, P: Platform> Owners<'a, P> {
         if live.owned {
             return self.replace_owner(me, live, me.id(), not_releasing);
         }
-        let mark = self.write_owner(me, live.offset)?;
-        // Release: publishes the owner to `live`.
-        self.spans().marks().of(live.offset, live.class).store(mark, Release);
-        Ok(())
+        self.take(me, live)
+    }
+
+    /// The same for a block that nobody else can be freeing or adopting, whatever its entry.
+    #[inline]
+    pub fn take(&self, me: Process, live: Live) -> Result<(), Error> {
+        self.write_owner(me, live.offset).map(|_| self.set_mark(live, true))
     }
 
     /// Makes a block of `me` plain. Returns whether it was owned.
     pub fn disown(&self, me: Process, offset: u64) -> Result<bool, Error> {
         let live = self.spans().locate(offset)?;
+        self.make_plain(me, live).map(|()| live.owned)
+    }
+
+    #[inline]
+    pub fn make_plain(&self, me: Process, live: Live) -> Result<(), Error> {
         if live.owned {
             self.begin_release(me, live, |owner| owner == me.id())?;
-            // Release: pairs with `live`.
-            self.spans().marks().of(offset, live.class).store(live_mark(offset, false), Release);
+            self.set_mark(live, false);
         }
-        Ok(live.owned)
+        Ok(())
     }
 
     /// Runs `work`, which may clean up after the dead, and keeps everyone from freeing `live` for its
@@ -161,7 +249,11 @@ impl<'a, P: Platform> Owners<'a, P> {
         live: Live,
         work: impl FnOnce() -> (T, bool),
     ) -> Result<T, Error> {
-        let Some(owner) = self.owner(live) else { return Ok(work().0) };
+        let owner = match self.keeper(live) {
+            Some(Keeper::Process(owner)) => owner,
+            Some(_) => return Err(Error::Shared),
+            None => return Ok(work().0),
+        };
         if owner == me {
             // Relaxed: no older than what `owner` read. Another thread of this process may be sweeping it.
             return not_releasing(self.entry(live.offset).load(Relaxed)).map(|()| work().0);
@@ -189,8 +281,9 @@ impl<'a, P: Platform> Owners<'a, P> {
         })
     }
 
-    /// Frees every block of `gone`, whose stage says that it will not use them again.
-    pub(super) fn sweep(&self, me: Process, gone: Process) -> Swept {
+    /// Frees every block of `gone`, whose stage says that it will not use them again. `release_holds`
+    /// gets the offset of each control block, and returns whether it succeeded.
+    pub fn sweep(&self, me: Process, gone: Process, release_holds: impl Fn(u64) -> bool) -> Swept {
         // Pairs with the fence in `Intents::publish`: either this sees a borrower, or it sees the stage.
         fence(SeqCst);
         let borrowers = || self.intents().find(Purpose::BORROW).map(|(_, subject)| subject);
@@ -203,7 +296,12 @@ impl<'a, P: Platform> Owners<'a, P> {
             if !units.into_iter().any(|unit| self.has_entry(Unit(unit).offset())) {
                 continue;
             }
-            for seen in self.spans().live_in(span).filter(|&live| self.owner(live) == Some(gone)) {
+            for seen in self.spans().live_in(span) {
+                let keeper = self.keeper(seen);
+                swept.complete &= keeper != Some(Keeper::Control) || release_holds(seen.offset);
+                if keeper != Some(Keeper::Process(gone)) {
+                    continue;
+                }
                 if has_borrowers && borrowers().any(|subject| subject == borrowed(gone, seen.offset)) {
                     swept.complete = false;
                     continue;
@@ -230,5 +328,9 @@ fn borrowed(owner: Process, offset: u64) -> u64 {
 }
 
 fn not_releasing(entry: u16) -> Result<(), Error> {
-    if entry & RELEASING == 0 { Ok(()) } else { Err(Error::NotAllocated) }
+    match entry {
+        CONTROL | BODY => Err(Error::Shared),
+        RELEASING.. => Err(Error::NotAllocated),
+        _ => Ok(()),
+    }
 }

@@ -1,0 +1,207 @@
+//! A compare-and-swap of which others can tell, after a kill, whether it happened.
+//!
+//! The lessee notes the word, its new value and what changes hands, and then puts a *stamp* into the
+//! word: the number of its row and of the exchange, which never recurs. That is the moment at which
+//! the exchange happens. Whoever meets a stamp records that in the row, and then replaces the stamp
+//! with the new value. So the word or the row always tells, and nobody waits for the lessee.
+
+use super::Sharing;
+use super::item::{Item, Role, Thing};
+use super::lease::{Lease, indices};
+use crate::core::error::Error;
+use crate::core::format::HazardRow;
+use crate::core::platform::Platform;
+use crate::shape::HAZARD_ROW_ORDER;
+use crate::sync::AtomicU64;
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+
+/// In the usual kind of word, this bit makes the rest a stamp. Values never have it.
+pub const STAMP: u64 = 1 << 63;
+
+/// The bits of a stamp. The 46 that count a row's exchanges last for weeks at the highest rate.
+pub const STAMP_BITS: u32 = 58;
+
+/// In a row's `exchange`, below the stamp: the exchange has happened.
+const DONE: u64 = 1;
+
+/// What an exchange does.
+#[derive(Clone, Copy)]
+pub struct Change<'c> {
+    /// It lies in the heap, in memory that stays allocated for the length of the call.
+    pub word: &'c AtomicU64,
+    pub from: u64,
+    pub to: u64,
+    /// What passes to the structure: blocks that are plain or the caller's, which become plain, and
+    /// links that the row has.
+    pub gives: &'c [Thing],
+    /// What passes from the structure to the row, and is then retired there.
+    pub takes: &'c [Thing],
+    /// Whether that should go as soon as may be, instead of with a batch.
+    pub urgent: bool,
+}
+
+impl<'c> Change<'c> {
+    /// One in which nothing changes hands.
+    #[inline]
+    pub fn new(word: &'c AtomicU64, from: u64, to: u64) -> Self {
+        Self { word, from, to, gives: &[], takes: &[], urgent: false }
+    }
+}
+
+impl<P: Platform> Sharing<'_, P> {
+    /// The value of a word of the usual kind.
+    #[inline(always)]
+    pub fn read(&self, word: &AtomicU64) -> u64 {
+        // SeqCst: follows the caller's hazard, and acquires the block that the value leads to.
+        let value = word.load(SeqCst);
+        if value & STAMP == 0 { value } else { self.read_stamped(word, value) }
+    }
+
+    #[cold]
+    fn read_stamped(&self, word: &AtomicU64, mut value: u64) -> u64 {
+        while value & STAMP != 0 {
+            self.finish(word, value, value & !STAMP);
+            // SeqCst: as in `read`.
+            let stamped = std::mem::replace(&mut value, word.load(SeqCst));
+            if value == stamped {
+                // Only in a damaged heap.
+                return 0;
+            }
+        }
+        value
+    }
+
+    /// The row of a stamp and the value that it stands for, unless the stamp has been replaced.
+    fn meaning(&self, stamp: u64) -> Option<(&HazardRow, u64)> {
+        let index = Some(stamp as u32 % (1 << HAZARD_ROW_ORDER)).filter(|&index| index < self.used())?;
+        let row = self.row(index);
+        // Acquire: a value of a later exchange follows that one's number.
+        let value = row.value.load(Acquire);
+        (row.exchange.load(Acquire) >> 1 == stamp).then_some((row, value))
+    }
+
+    /// What `stamp` stands for, or `None` if its word must be read again. It only reads.
+    pub fn value_of(&self, stamp: u64) -> Option<u64> {
+        self.meaning(stamp).map(|(_, value)| value)
+    }
+
+    /// Completes the exchange whose `stamp` the caller has read in `word`, as the value `stamped`.
+    /// Afterwards the word has another value, unless the heap is damaged.
+    pub fn finish(&self, word: &AtomicU64, stamped: u64, stamp: u64) {
+        if let Some((row, value)) = self.meaning(stamp) {
+            // AcqRel: the record precedes the end of the stamp. If it fails, another has made it.
+            let _ = row.exchange.compare_exchange(stamp << 1, stamp << 1 | DONE, AcqRel, Acquire);
+            // SeqCst: as in `exchange_as`.
+            let _ = word.compare_exchange(stamped, value, SeqCst, Relaxed);
+        }
+    }
+
+    /// Whether the last exchange of a row whose lessee is dead has happened. It completes it if so.
+    pub(super) fn has_happened(&self, row: &HazardRow) -> bool {
+        // Acquire, all: the lessee wrote them in the opposite order, and `finish` the word last.
+        let stamped = row.stamped.load(Acquire);
+        if stamped != 0 {
+            let word = self.store().platform().word(row.word.load(Acquire));
+            let stamp = row.exchange.load(Acquire) >> 1;
+            if word.load(Acquire) == stamped {
+                self.finish(word, stamped, stamp);
+            }
+        }
+        row.exchange.load(Acquire) & DONE != 0
+    }
+}
+
+impl<P: Platform> Lease<'_, P> {
+    /// Makes a change to a word of the usual kind, and returns whether the word had the value `from`.
+    /// If not, which includes a stamp that stands for it, or on an error, everything is as it was.
+    #[inline]
+    pub fn exchange(&mut self, change: Change<'_>) -> Result<bool, Error> {
+        self.exchange_as(change, |stamp| STAMP | stamp)
+    }
+
+    /// The same for a word with an encoding of its own. `embed` turns a stamp of `STAMP_BITS` bits
+    /// into a word that is not 0 and no value. All who read the word call `finish` on such a one.
+    #[inline]
+    pub fn exchange_as(&mut self, change: Change<'_>, embed: impl FnOnce(u64) -> u64) -> Result<bool, Error> {
+        self.exchange_with(change, embed, 0)
+    }
+
+    /// The same for the link at `index`, where the row may have others to the same value.
+    pub(super) fn exchange_item(&mut self, index: u32, change: Change<'_>) -> bool {
+        self.exchange_with(change, |stamp| STAMP | stamp, 1 << index) == Ok(true)
+    }
+
+    /// `links` are items to give besides those of `change`.
+    #[inline]
+    fn exchange_with(
+        &mut self,
+        change: Change<'_>,
+        embed: impl FnOnce(u64) -> u64,
+        links: u32,
+    ) -> Result<bool, Error> {
+        let (row, me) = (self.row, self.me());
+        let position = self.sharing.store().platform().position(change.word).ok_or(Error::Foreign)?;
+        // Relaxed: only a lessee changes the number.
+        let count = (row.exchange.load(Relaxed) >> 1 >> HAZARD_ROW_ORDER) + 1;
+        let stamp = (count << HAZARD_ROW_ORDER | u64::from(self.index)) % (1 << STAMP_BITS);
+        let stamped = embed(stamp);
+        // Release, all: keeps them in this order, for a kill and for `meaning`.
+        row.exchange.store(stamp << 1, Release);
+        row.value.store(change.to, Release);
+        row.word.store(position, Release);
+
+        indices(links).for_each(|index| self.set_item(index, self.item(index).in_role(Role::Giving, me)));
+        let mut items = Items { links, ..Items::default() };
+        let happened = self.announce(&change, &mut items).map(|()| {
+            row.stamped.store(stamped, Release);
+            // SeqCst: publishes what it gives, and precedes the scan for what it takes.
+            let happened = change.word.compare_exchange(change.from, stamped, SeqCst, Relaxed).is_ok();
+            if happened {
+                row.exchange.store(stamp << 1 | DONE, Release);
+                let _ = change.word.compare_exchange(stamped, change.to, SeqCst, Acquire);
+            }
+            row.stamped.store(0, Release);
+            happened
+        });
+        let (kept, gone) = match happened {
+            Ok(true) => (items.taken, items.links | items.owned | items.plain),
+            _ => {
+                indices(items.owned).for_each(|index| self.adopt_item(index));
+                (items.links, items.taken | items.plain)
+            }
+        };
+        indices(gone).for_each(|index| self.set_item(index, Item::VACANT));
+        indices(kept).for_each(|index| self.set_item(index, self.item(index).in_role(Role::Retired, me)));
+        self.is_due |= change.urgent && happened == Ok(true);
+        happened
+    }
+
+    #[inline]
+    fn announce(&mut self, change: &Change<'_>, items: &mut Items) -> Result<(), Error> {
+        for &thing in change.gives {
+            if let Thing::Block(offset) = thing {
+                let (index, was_owned) = self.put_block(offset, Role::Giving, false)?;
+                *if was_owned { &mut items.owned } else { &mut items.plain } |= 1 << index;
+            } else {
+                let index = self.find(thing)?;
+                self.set_item(index, self.item(index).in_role(Role::Giving, self.me()));
+                items.links |= 1 << index;
+            }
+        }
+        for &thing in change.takes {
+            items.taken |=
+                1 << self.add_item(Item::retired(thing, change.urgent).in_role(Role::Taking, self.me()))?;
+        }
+        Ok(())
+    }
+}
+
+/// The items of one exchange, as sets of indices.
+#[derive(Default)]
+struct Items {
+    /// What it gives: blocks that were owned, blocks that were plain, and links.
+    owned: u32,
+    plain: u32,
+    links: u32,
+    taken: u32,
+}
