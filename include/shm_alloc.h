@@ -12,6 +12,7 @@
 #include <stddef.h>
 #include <stdint.h>
 #include <stdio.h>
+#include <sys/types.h>
 #if !defined(__cplusplus) && !defined(__STDC_NO_ATOMICS__)
 #include <stdatomic.h>
 #endif
@@ -194,6 +195,112 @@ size_t shm_queue_count(const shm_queue *queue);
 
 /* Removes the name, and frees the queue and its messages. No process may use it any more. */
 bool shm_queue_destroy(const char *name);
+
+/* These wait until a receive, or a send, would not. A signal handler ends them with EINTR. */
+bool shm_queue_wait(const shm_queue *queue, int64_t timeout_ns);
+bool shm_queue_wait_for_room(const shm_queue *queue, int64_t timeout_ns);
+
+/* A descriptor for poll and epoll. It becomes readable when a receive would not wait, and stays so
+ * until shm_watch_receive, which never waits, fails with EAGAIN. A watch has a thread. */
+typedef struct shm_watch shm_watch;
+shm_watch *shm_queue_watch(shm_queue *queue);
+int shm_watch_fd(shm_watch *watch);
+shm_offt shm_watch_receive(shm_watch *watch, size_t *length);
+void shm_watch_close(shm_watch *watch);
+
+/* ---- Shared values. One is freed when its last holder in any process lets go or dies. ---- */
+
+/* The caller holds it. Fill it in before others get it. */
+shm_offt shm_shared_alloc(size_t size);
+
+/* These need a hold of the calling process, and fail with EPERM without one. shm_hold adds a hold
+ * and shm_release ends one. Releasing SHM_NULL does nothing. */
+ssize_t shm_shared_size(shm_offt value);
+bool shm_hold(shm_offt value);
+bool shm_release(shm_offt value);
+
+/* A cell has the current value, or none for SHM_NULL. It lies in the heap: found by name, or as a
+ * field that starts as zeros. Store SHM_NULL before freeing a block that has one. */
+typedef struct shm_cell {
+    uint64_t opaque;
+} shm_cell;
+shm_cell *shm_cell_find_or_create(const char *name);
+
+/* A new hold, or SHM_NULL with errno ENOENT. */
+shm_offt shm_cell_load(shm_cell *cell);
+
+/* The cell takes a hold of its own. `old` gets a new hold on the value that was replaced. If the
+ * cell does not have `expected`, errno is EAGAIN. */
+bool shm_cell_store(shm_cell *cell, shm_offt value);
+bool shm_cell_swap(shm_cell *cell, shm_offt value, shm_offt *old);
+bool shm_cell_compare_and_swap(shm_cell *cell, shm_offt expected, shm_offt desired);
+
+/* ---- Topics. Each shared value that is published goes to every subscriber, with no copy. ---- */
+
+typedef struct shm_topic shm_topic;
+typedef struct shm_subscription shm_subscription;
+
+/* A topic is a root. A subscriber can be `capacity` messages behind. */
+shm_topic *shm_topic_find_or_create(const char *name, size_t capacity);
+shm_topic *shm_topic_find(const char *name);
+
+/* The caller keeps its hold. It waits only for a subscriber with SHM_SUBSCRIBE_WAIT. */
+bool shm_topic_publish(shm_topic *topic, shm_offt value, int64_t timeout_ns);
+bool shm_topic_wait_for_room(shm_topic *topic, int64_t timeout_ns);
+size_t shm_topic_subscribers(const shm_topic *topic);
+
+/* Removes the name and frees the topic. No process may use it or a subscription to it any more. */
+bool shm_topic_destroy(const char *name);
+
+enum {
+    SHM_SUBSCRIBE_WAIT = 1 << 0,     /* when slow, make publishers wait instead of losing the oldest */
+    SHM_SUBSCRIBE_FROM_LAST = 1 << 1 /* start with the last message that was published */
+};
+
+/* It is the calling process's, and ends with that. End it before shm_deinit. */
+shm_subscription *shm_subscribe(shm_topic *topic, uint32_t flags);
+void shm_unsubscribe(shm_subscription *subscription);
+
+/* A hold on the next message. */
+shm_offt shm_subscription_receive(shm_subscription *subscription, int64_t timeout_ns);
+
+/* How many messages in all were dropped before one that was received. */
+uint64_t shm_subscription_missed(const shm_subscription *subscription);
+
+/* As shm_queue_wait and shm_watch_fd. */
+bool shm_subscription_wait(shm_subscription *subscription, int64_t timeout_ns);
+int shm_subscription_fd(shm_subscription *subscription);
+
+/* ---- A lock whose next taker is told that the holder died. ---- */
+
+/* It lies in the heap, and starts as zeros. */
+typedef struct shm_mutex {
+    uint64_t opaque[2];
+} shm_mutex;
+
+/* Returns 0, or SHM_HOLDER_DIED, with the lock. With a timeout of 0 it fails with EBUSY. */
+#define SHM_HOLDER_DIED 1
+int shm_mutex_lock(shm_mutex *mutex, int64_t timeout_ns);
+bool shm_mutex_unlock(shm_mutex *mutex);
+
+/* ---- For lock-free structures of your own. A `word` is an _Atomic(shm_offt) in the heap. ---- */
+
+/* Reads the word, and keeps shm_retire from freeing that block until shm_unprotect or the death of
+ * this process. For SHM_NULL, errno is ENOENT. */
+shm_offt shm_protect(const void *word);
+bool shm_unprotect(shm_offt block);
+
+/* Frees a block that nothing leads to any more, once nobody protects it. */
+bool shm_retire(shm_offt block);
+
+/* A compare-and-swap that in the same step makes `block` plain, or retires it, so that a kill leaks
+ * nothing. Use the word only through these and shm_protect. On a mismatch errno is EAGAIN. */
+bool shm_compare_and_link(void *word, shm_offt expected, shm_offt block);
+bool shm_compare_and_retire(void *word, shm_offt block, shm_offt desired);
+
+/* A uint64_t with a block's offset and a 28-bit count of changes, against ABA. Zero is SHM_NULL. */
+#define SHM_TAGGED_OFFT(tagged) ((shm_offt)((uint64_t)(tagged) << 28 >> 24))
+#define SHM_TAGGED_NEXT(tagged, offset) ((((uint64_t)(tagged) >> 36) + 1) << 36 | (uint64_t)(offset) >> 4)
 
 /* ---- Looking after the heap. These are not for signal handlers. ---- */
 

@@ -153,7 +153,11 @@ impl Error {
             Self::TimedOut => libc::ETIMEDOUT,
             Self::Closed => libc::EPIPE,
             Self::Shared => libc::EINVAL,
-            Self::TooManyGuards => libc::EAGAIN,
+            Self::TooManyGuards => libc::ENOBUFS,
+            Self::NotHeld => libc::EPERM,
+            Self::Locked => libc::EBUSY,
+            Self::Interrupted => libc::EINTR,
+            Self::NoResources => libc::EMFILE,
         }
     }
 }

@@ -41,17 +41,26 @@ pub use offset::{AtomicOffset, Offset};
 pub use services::containers::GlobalHeap;
 #[cfg(feature = "crossbeam-epoch")]
 pub use services::deferred::DeferredFree;
+pub use services::mutex::{ShmMutex, ShmMutexGuard};
 pub use services::queue::{Queue, SendError};
 pub use services::roots::Root;
-pub use services::typed::{AtomicTypedOffset, Contents, Fingerprint, ShmBox, TypedOffset};
+pub use services::shared::{Guard, ShmArc, ShmCell};
+pub use services::structures::Structure;
+pub use services::topic::{Subscription, Topic, WhenSlow};
+pub use services::typed::{
+    AtomicTaggedOffset, AtomicTypedOffset, Contents, Fingerprint, ShmBox, TaggedOffset, TypedOffset,
+};
 #[doc(hidden)]
 pub use services::typed::{describe as __describe, describe_field as __describe_field};
 
-/// For layers that offer a heap to C: failing the way that the `shm_*` functions do.
+/// For layers that offer a heap to C: failing the way that the `shm_*` functions do, and naming a
+/// hold or a protection by its offset.
 pub mod ffi {
     pub use crate::global::{
         last_error_ptr, report_error, report_error_text, report_open_error, report_refusal,
     };
+    pub use crate::services::mutex::unlock;
+    pub use crate::services::shared::ffi::{into_hold, new_hold, protect, release, unprotect, with_hold};
 }
 
 /// The examples in the docs, as doctests.
@@ -63,4 +72,6 @@ mod pages {
     struct Containers;
     #[doc = include_str!("../docs/services.md")]
     struct Services;
+    #[doc = include_str!("../docs/sharing.md")]
+    struct Sharing;
 }

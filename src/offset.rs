@@ -108,4 +108,31 @@ impl AtomicOffset {
     ) -> Result<Offset, Offset> {
         self.0.compare_exchange(current.0, new.0, success, failure).map(Offset).map_err(Offset)
     }
+
+    /// As [`compare_exchange`](Self::compare_exchange), but it may fail for no reason.
+    #[inline]
+    pub fn compare_exchange_weak(
+        &self,
+        current: Offset,
+        new: Offset,
+        success: Ordering,
+        failure: Ordering,
+    ) -> Result<Offset, Offset> {
+        self.0.compare_exchange_weak(current.0, new.0, success, failure).map(Offset).map_err(Offset)
+    }
+
+    /// Writes what `change` makes of the offset, unless that is `None`. Either way it returns the old one.
+    #[inline]
+    pub fn fetch_update(
+        &self,
+        set: Ordering,
+        fetch: Ordering,
+        mut change: impl FnMut(Offset) -> Option<Offset>,
+    ) -> Result<Offset, Offset> {
+        self.0.fetch_update(set, fetch, |old| Some(change(Offset(old))?.0)).map(Offset).map_err(Offset)
+    }
+
+    pub(crate) fn word(&self) -> &AtomicU64 {
+        &self.0
+    }
 }

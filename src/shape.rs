@@ -68,6 +68,9 @@ pub const ITEMS: usize = 24;
 /// The holder words in each further block of them, which then has 256 bytes.
 pub const FURTHER_HOLDERS: u64 = 31;
 
+/// The subscribers in each block of a topic's, which then has 512 bytes.
+pub const SUBSCRIBERS_PER_BLOCK: u64 = 7;
+
 /// Records in the process table of a heap of `units` units.
 pub fn process_count(units: u32) -> u32 {
     units.clamp(2048, 16384)
@@ -131,3 +134,6 @@ pub const ITEMS_PER_LEASE: u32 = 8;
 
 /// A retired block of this size or more does not wait for a batch.
 pub const URGENT_BYTES: u64 = 4 << 10;
+
+/// The tries that a wait makes before it sleeps.
+pub const SPIN_TRIES: u32 = 64;

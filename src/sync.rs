@@ -43,26 +43,6 @@ pub struct Region {
     last: u64,
 }
 
-macro_rules! accessors {
-    ($($name:ident: $atomic:ty;)*) => {
-        impl Region {$(
-            /// The atomic at `at`. A position that a damaged file led outside the region yields
-            /// the unused last word instead of a fault.
-            #[inline(always)]
-            pub fn $name(&self, at: u64) -> &$atomic {
-                let at = at.min(self.last) & !(size_of::<$atomic>() as u64 - 1);
-                // SAFETY: the line above made `at` aligned and inside the region.
-                unsafe { self.start.get(at) }
-            }
-        )*}
-    };
-}
-
-accessors! {
-    u32: AtomicU32;
-    u64: AtomicU64;
-}
-
 impl Place {
     /// The `T` that starts `distance` bytes further on.
     ///
@@ -114,6 +94,14 @@ impl Region {
     /// atomically for as long as the region is used.
     pub unsafe fn new(start: NonNull<u8>, len: u64) -> Self {
         Self { start: Place(start), last: (len - 8) & !7 }
+    }
+
+    /// The word at `at`. A position that a damaged file led outside the region yields the unused
+    /// last word instead of a fault.
+    #[inline(always)]
+    pub fn u64(&self, at: u64) -> &AtomicU64 {
+        // SAFETY: this makes `at` aligned and inside the region.
+        unsafe { self.start.get(at.min(self.last) & !7) }
     }
 
     /// Keeps an index that a damaged file led out of range within a table that ends at `last`.

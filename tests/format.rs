@@ -14,7 +14,8 @@ use std::mem::offset_of;
 
 use format::header;
 use format::{
-    CacheRow, Class, Geometry, Header, IntentRow, Layout, NodeRow, Placement, ProcessRow, Row, STEPS, UnitRow,
+    CacheRow, Class, Geometry, HazardRow, Header, IntentRow, Layout, NodeRow, Placement, ProcessRow, Row,
+    STEPS, UnitRow,
 };
 
 const PAGE: &str = include_str!("../docs/format.md");
@@ -69,7 +70,7 @@ fn the_header() {
         spans_audited "spans and stacks", tree_audited "tree is audited", roots_backed "roots are backed",
         generation "Generation", lost_colours "Lost colours", intents "Intents", trims "trimmers",
         tokens "tokens", processes "Process records", caches "Thread caches", unannounced "no intent",
-        shortages "memory short", reap_cursor "probes", scavenge_cursor "searches for idle",
+        hazard_rows "Hazard rows", shortages "memory short", reap_cursor "probes", scavenge_cursor "searches for idle",
         scavenged_at "last search", purged_at "last purge", shard_spans "how many spans",
         rank_stacks "each rank", length_stacks "class of length",
     );
@@ -135,6 +136,16 @@ fn intents() {
 }
 
 #[test]
+fn hazard_rows() {
+    let fields = fields!(HazardRow:
+        hazards "Hazards", lease "Lease", exchange "stamp of its last", word "file position", stamped "while it is stamped",
+        value "new value", items "Items",
+    );
+    compare("Hazard rows", &fields);
+    assert!(PAGE.contains(&format!("A row has {} bytes", HazardRow::BYTES)));
+}
+
+#[test]
 fn process_records() {
     let fields = fields!(ProcessRow:
         state "State", calls "in flight", unannounced "no intent", pid_namespace "pid namespace", pid "Pid",
@@ -148,7 +159,7 @@ fn thread_caches() {
     let mut fields = fields!(CacheRow:
         state "State", busy "inside", colour "Colour", moving "being moved", user "Id of the process",
         bypass_calls "without it", shortages "shortages", index "index", slots "number of slots",
-        committed "spoken for", drawn "drawn", pressure "missed", bins "The bins", recent "used lately",
+        committed "spoken for", drawn "drawn", pressure "missed", hazard_row "hazard row", bins "The bins", recent "used lately",
     );
     fields.push((CacheRow::BYTES as usize, "The slots"));
     compare("Thread caches", &fields);

@@ -2,8 +2,12 @@
 
 mod call;
 mod classic;
+mod guard;
 mod maintenance;
+mod mutex;
 mod open;
 mod owned;
 mod queue;
 mod roots;
+mod shared;
+mod topic;

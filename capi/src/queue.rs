@@ -1,12 +1,12 @@
 //! Queues of blocks. A `shm_queue *` is the address of the queue's own block.
 
-use std::ffi::{c_char, c_void};
+use std::ffi::{c_char, c_int, c_void};
+use std::os::fd::AsRawFd;
 use std::ptr::null_mut;
-use std::time::Duration;
 
 use shm_alloc::{Error, Heap, Offset, Queue};
 
-use crate::call::{fill, with_heap};
+use crate::call::{close_handle, fill, timeout, with_handle, with_heap_of};
 use crate::roots::with_name;
 
 /// # Safety
@@ -22,13 +22,12 @@ unsafe fn open(
 
 /// # Safety
 /// As for `Queue::from_offset`.
-unsafe fn with_queue<T>(queue: *const c_void, call: impl FnOnce(Queue) -> Result<T, Error>) -> Option<T> {
+unsafe fn with_queue<T>(
+    queue: *const c_void,
+    call: impl FnOnce(Queue<'static>) -> Result<T, Error>,
+) -> Option<T> {
     // SAFETY: by this function's contract.
-    with_heap(|heap| call(unsafe { Queue::from_offset(heap, heap.offset_of(queue)) }?))
-}
-
-fn timeout(nanoseconds: i64) -> Option<Duration> {
-    nanoseconds.try_into().ok().map(Duration::from_nanos)
+    with_heap_of(queue, |heap, offset| call(unsafe { Queue::from_offset(heap, offset) }?))
 }
 
 #[unsafe(no_mangle)]
@@ -57,12 +56,50 @@ unsafe extern "C" fn shm_queue_send(
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_queue_receive(queue: *mut c_void, length: *mut usize, timeout_ns: i64) -> Offset {
     // SAFETY: the header asks for a queue, and for null or a place for the length.
-    unsafe {
-        let (block, len) =
-            with_queue(queue, |queue| queue.recv_block(timeout(timeout_ns))).unwrap_or_default();
-        fill(length, size_of::<usize>(), &len);
-        block
-    }
+    unsafe { deliver(with_queue(queue, |queue| queue.recv_block(timeout(timeout_ns))), length) }
+}
+
+/// # Safety
+/// `length` is null or writable.
+unsafe fn deliver(received: Option<(Offset, usize)>, length: *mut usize) -> Offset {
+    let (block, len) = received.unwrap_or_default();
+    // SAFETY: by this function's contract.
+    unsafe { fill(length, size_of::<usize>(), &len) };
+    block
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_queue_wait(queue: *const c_void, timeout_ns: i64) -> bool {
+    // SAFETY: the header asks for a queue.
+    unsafe { with_queue(queue, |queue| queue.wait(timeout(timeout_ns))) }.is_some()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_queue_wait_for_room(queue: *const c_void, timeout_ns: i64) -> bool {
+    // SAFETY: the header asks for a queue.
+    unsafe { with_queue(queue, |queue| queue.wait_for_room(timeout(timeout_ns))) }.is_some()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_queue_watch(queue: *const c_void) -> Option<Box<Queue<'static>>> {
+    // SAFETY: the header asks for a queue that outlasts the watch.
+    unsafe { with_queue(queue, |queue| queue.fd().map(drop).map(|()| Box::new(queue))) }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn shm_watch_fd(watch: Option<&Queue<'static>>) -> c_int {
+    with_handle(watch, |queue| Ok(queue.fd()?.as_raw_fd())).unwrap_or(-1)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_watch_receive(watch: Option<&Queue<'static>>, length: *mut usize) -> Offset {
+    // SAFETY: the header asks for null or a place for the length.
+    unsafe { deliver(with_handle(watch, |queue| queue.recv_block(timeout(0))), length) }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn shm_watch_close(watch: Option<Box<Queue<'static>>>) {
+    close_handle(watch);
 }
 
 #[unsafe(no_mangle)]

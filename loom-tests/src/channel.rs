@@ -5,9 +5,13 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use crate::alone::must_notice;
+use crate::core::sharing::{Change, Encoding};
 use crate::machine::{model, race, race_all, write_plain};
-use crate::queue::shipped::channel::{Channel, FOREVER};
 use crate::rig::memory::Memory;
+use crate::services::NoStamps;
+use crate::services::queue::channel::Channel;
+use crate::services::queue::ring::plainly;
+use crate::services::wait::FOREVER;
 use crate::{Error, Offset};
 
 const BLOCK: u64 = 16;
@@ -21,10 +25,6 @@ const QUEUE: Offset = Offset::new(BLOCKS as u64 * BLOCK);
 pub struct Heap {
     queue: Cell<Option<(*mut u8, usize)>>,
     is_owned: [Cell<bool>; BLOCKS],
-}
-
-pub struct Block {
-    pub offset: Offset,
 }
 
 impl Heap {
@@ -54,12 +54,16 @@ impl Heap {
         Ok(())
     }
 
-    pub fn process(&self) -> Result<(), Error> {
-        Ok(())
+    pub fn stamps(&self) -> NoStamps {
+        NoStamps
     }
 
-    pub fn block_at(&self, offset: Offset) -> Result<Block, Error> {
-        Ok(Block { offset: Offset::new(offset.get() / BLOCK * BLOCK) })
+    pub fn block_around(&self, offset: Offset) -> Option<Offset> {
+        Some(Offset::new(offset.get() / BLOCK * BLOCK))
+    }
+
+    pub fn is_owned(&self, offset: Offset) -> Result<bool, Error> {
+        Ok(self.is_owned[(offset.get() / BLOCK) as usize].get())
     }
 
     /// Uses the block, and returns whether it had an owner.
@@ -68,17 +72,14 @@ impl Heap {
         self.is_owned[(offset.get() / BLOCK) as usize].replace(is_owned)
     }
 
-    /// # Safety
-    /// None is needed: the shipped function is unsafe.
-    pub unsafe fn adopt(&self, offset: Offset) -> Result<(), Error> {
-        assert!(!self.set_owned(offset, true), "a block has two owners");
-        Ok(())
+    pub fn give(&self, block: Offset, change: Change<'_>, _: Encoding) -> Result<bool, Error> {
+        self.set_owned(block, false);
+        plainly(change).inspect(|&given| _ = given || self.set_owned(block, true))
     }
 
-    /// # Safety
-    /// As for `adopt`.
-    pub unsafe fn disown(&self, offset: Offset) -> Result<bool, Error> {
-        Ok(self.set_owned(offset, false))
+    pub fn take(&self, block: Offset, change: Change<'_>, _: Encoding) -> Result<bool, Error> {
+        plainly(change)
+            .inspect(|&taken| assert!(!(taken && self.set_owned(block, true)), "a block has two owners"))
     }
 }
 

@@ -14,6 +14,7 @@ mod machine;
 #[allow(dead_code)]
 mod rig;
 mod segment;
+mod services;
 mod weakening;
 use rig::{shape, sync};
 
@@ -26,15 +27,19 @@ mod attach;
 mod caches;
 mod channel;
 mod fences;
+mod mutex;
 mod queue;
 mod recovery;
 mod roots;
 mod runs;
 mod scenes;
+mod sharing;
+mod sharing_kills;
 mod spans;
 mod stacks;
 mod stops;
 mod thread_slots;
 mod tiers;
+mod topic;
 mod tree;
 mod trim;

@@ -5,30 +5,37 @@ use crate::core::Error;
 use crate::machine::{model, race, write_plain};
 use crate::rig::memory::Memory;
 use crate::rig::trap::cut_short;
+use crate::services::NoStamps;
+use crate::services::queue::ring::{self, CELL, plainly};
+use crate::services::wait::wakeup::Wakeup;
 use crate::sync::Ordering::Relaxed;
 
-#[path = "../../src/services/queue"]
-pub mod shipped {
-    // The rig's `Region::new` is safe.
-    #[allow(unused_unsafe)]
-    pub mod channel;
-    pub mod ring;
-    pub mod wakeup;
-}
-use shipped::ring::Ring;
-use shipped::wakeup::Wakeup;
+type Ring = ring::Ring<NoStamps>;
 
 /// Runs `scenario` on a ring with the least room for `capacity` messages, which holds `messages`.
 fn with_ring(capacity: u64, messages: &[u64], scenario: impl FnOnce(&Ring)) {
     let cells = (capacity + 1).next_power_of_two();
-    let memory = Memory::new(Ring::bytes(cells), Ring::bytes(cells));
-    let ring = Ring { region: memory.region(), capacity, cells };
+    let memory = Memory::new(ring::bytes(cells), ring::bytes(cells));
+    let ring = Ring { stamps: NoStamps, region: memory.region(), capacity, cells };
     messages.iter().for_each(|&message| push(&ring, message).unwrap());
     scenario(&ring);
 }
 
 fn push(ring: &Ring, message: u64) -> Result<(), Error> {
-    ring.push(|| Ok(message))
+    ring.push(message, plainly)
+}
+
+fn pop(ring: &Ring) -> Result<u64, Error> {
+    ring.pop(|_, change| plainly(change))
+}
+
+#[test]
+fn a_cell_tells_a_stamp_from_a_message() {
+    for stamp in (0..58).map(|bit| 1 << bit).chain([0, (1 << 58) - 1]) {
+        assert_eq!((CELL.stamp_in)((CELL.embed)(stamp)), Some(stamp));
+    }
+    // Only a message with no bytes has bit 40, and it is the offset of a block.
+    assert_eq!([!(1 << 40), !0xf].map(CELL.stamp_in), [None, None]);
 }
 
 /// The message, if it was accepted. A ring that calls itself damaged fails the model.
@@ -38,7 +45,7 @@ fn try_push(ring: &Ring, message: u64) -> Option<u64> {
 
 /// As `try_push`.
 fn try_pop(ring: &Ring) -> Option<u64> {
-    ring.pop().inspect_err(|&error| assert_ne!(error, Error::Damaged)).ok()
+    pop(ring).inspect_err(|&error| assert_ne!(error, Error::Damaged)).ok()
 }
 
 fn drain(ring: &Ring) -> Vec<u64> {
@@ -125,7 +132,7 @@ fn a_message_carries_what_its_sender_wrote() {
     model(3, || {
         with_ring(1, &[], |ring| {
             let send = || (write_plain(0..16), push(ring, 1).unwrap());
-            race(send, || ring.pop().map(|_| write_plain(0..16)).ok());
+            race(send, || pop(ring).map(|_| write_plain(0..16)).ok());
         })
     });
 }
@@ -134,9 +141,9 @@ fn a_message_carries_what_its_sender_wrote() {
 fn no_message_is_accepted_behind_the_end_that_a_receiver_saw() {
     model(4, || {
         with_ring(1, &[], |ring| {
-            let (sent, received) = race(|| push(ring, 1), || (ring.close(), ring.pop()).1);
+            let (sent, received) = race(|| push(ring, 1), || (ring.close(), pop(ring)).1);
             assert!(matches!((sent, received), (Ok(()), Ok(1)) | (Err(Error::Closed), Err(Error::Closed))));
-            assert!(ring.is_closed() && ring.pop() == Err(Error::Closed));
+            assert!(ring.is_closed() && pop(ring) == Err(Error::Closed));
         })
     });
 }
@@ -152,7 +159,7 @@ fn nobody_oversleeps(ring: &Ring, look: impl FnOnce() -> bool, change: impl FnOn
 #[test]
 fn a_receiver_is_woken_by_a_message() {
     model(4, || {
-        with_ring(1, &[], |ring| nobody_oversleeps(ring, || ring.pop().is_ok(), || push(ring, 1).unwrap()))
+        with_ring(1, &[], |ring| nobody_oversleeps(ring, || pop(ring).is_ok(), || push(ring, 1).unwrap()))
     });
 }
 
@@ -161,7 +168,7 @@ fn a_sender_is_woken_by_room_or_by_closing() {
     for closing in [false, true] {
         model(4, move || {
             with_ring(1, &[1], |ring| {
-                let change = || if closing { ring.close() } else { assert_eq!(ring.pop(), Ok(1)) };
+                let change = || if closing { ring.close() } else { assert_eq!(pop(ring), Ok(1)) };
                 nobody_oversleeps(ring, || push(ring, 2) != Err(Error::Full), change);
             })
         });
@@ -193,7 +200,7 @@ fn a_sender_killed_before_any_write_wedges_nothing() {
     let mut killed = true;
     for writes in 0.. {
         with_ring(2, &[1], |ring| {
-            ring.pop().unwrap();
+            pop(ring).unwrap();
             killed = cut_short(writes, || push(ring, 2).unwrap());
             push(ring, 3).unwrap();
             ring.close();
@@ -209,7 +216,7 @@ fn a_sender_killed_before_any_write_wedges_nothing() {
 fn a_tail_that_was_set_back_is_made_good() {
     for laps in 0..4 {
         with_ring(3, &[], |ring| {
-            (0..4 * laps).for_each(|_| assert_eq!((push(ring, 9), ring.pop()), (Ok(()), Ok(9))));
+            (0..4 * laps).for_each(|_| assert_eq!((push(ring, 9), pop(ring)), (Ok(()), Ok(9))));
             [1, 2].into_iter().for_each(|message| push(ring, message).unwrap());
             ring.region.u64(128).store(1, Relaxed);
             assert_eq!([push(ring, 3), push(ring, 4)], [Ok(()), Err(Error::Full)]);

@@ -4,18 +4,19 @@ use crate::core::Error;
 use crate::machine::{model, race};
 use crate::rig::memory::Memory;
 use crate::rig::trap::cut_short;
+use crate::services::NoStamps;
 
 #[path = "../../src/services/roots/table.rs"]
 mod shipped;
 use shipped::Change;
 
 type Record = [u32; 3];
-type Table<'a> = shipped::Table<'a, 3>;
+type Table<'a> = shipped::Table<'a, NoStamps, 3>;
 
 /// Runs `scenario` on a table with one spare record, so that writers take each other's drafts.
 fn with_table(limit: u32, entries: &[(u32, u32)], scenario: impl FnOnce(&Table)) {
-    let memory = Memory::new(Table::bytes(limit + 1), Table::bytes(limit + 1));
-    let table = Table { region: &memory.region(), records: limit + 1, limit };
+    let memory = Memory::new(shipped::bytes(limit + 1, 3), shipped::bytes(limit + 1, 3));
+    let table = Table { stamps: NoStamps, region: &memory.region(), records: limit + 1, limit };
     entries.iter().for_each(|&(key, value)| _ = set(&table, key, value).unwrap());
     scenario(&table);
     assert!(table.is_sound());
@@ -31,7 +32,7 @@ fn change(
     key: u32,
     decide: impl Fn(Option<u32>) -> Change<Record>,
 ) -> Result<Option<u32>, Error> {
-    table.update(&[key], |old| decide(old.copied().map(value)), || {}).map(|old| old.map(value))
+    table.update(&[key], |old| decide(old.copied().map(value)), shipped::plainly).map(|old| old.map(value))
 }
 
 fn set(table: &Table, key: u32, new: u32) -> Result<Option<u32>, Error> {

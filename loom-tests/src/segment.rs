@@ -11,11 +11,12 @@ pub mod futex {
     use crate::sync::Ordering::Relaxed;
 
     /// No limit ever runs out, so a lost wake is a deadlock.
-    pub fn wait(word: &AtomicU32, value: u32, _limit: Duration) {
+    pub fn wait(word: &AtomicU32, value: u32, _limit: Duration) -> bool {
         // An update reads the latest value, and loom runs no other thread between it and the sleep.
         if word.fetch_add(0, Relaxed) == value {
             machine::sleep_on(std::ptr::from_ref(word).addr());
         }
+        false
     }
 
     pub fn wake_all(word: &AtomicU32) {

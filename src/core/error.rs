@@ -46,15 +46,15 @@ pub enum Error {
     NoSuchRoot,
     /// The root was created as another type.
     WrongType,
-    /// The capacity of a queue is zero.
+    /// The capacity of a queue or topic is zero.
     BadCapacity,
     /// The length is more than the block holds.
     BadLength,
-    /// The queue is full, and the call was not to wait.
+    /// The queue or topic is full, and the call was not to wait.
     Full,
-    /// The queue is empty, and the call was not to wait.
+    /// The queue or subscription is empty, and the call was not to wait.
     Empty,
-    /// The queue stayed full or empty for the time allowed.
+    /// The time allowed for a wait is up.
     TimedOut,
     /// The queue is closed and, for a receiver, empty.
     Closed,
@@ -62,6 +62,14 @@ pub enum Error {
     Shared,
     /// The heap has no room to note another guard or retired block.
     TooManyGuards,
+    /// This process does not hold a shared value at this offset, or does not hold the lock.
+    NotHeld,
+    /// The lock is held, and the call was not to wait.
+    Locked,
+    /// A signal handler ran during the wait.
+    Interrupted,
+    /// The system refused a thread or a descriptor for a wait.
+    NoResources,
 }
 
 impl Error {
@@ -90,10 +98,14 @@ impl Error {
             Self::BadLength => c"invalid length: it is more than the block holds",
             Self::Full => c"the queue is full",
             Self::Empty => c"the queue is empty",
-            Self::TimedOut => c"timed out waiting for the queue",
+            Self::TimedOut => c"timed out waiting for the queue, topic or lock",
             Self::Closed => c"the queue is closed",
             Self::Shared => c"the block is a shared value: release it instead",
             Self::TooManyGuards => c"too many blocks are protected at once: drop some guards",
+            Self::NotHeld => c"not held: this process does not hold that shared value or lock",
+            Self::Locked => c"the lock is held",
+            Self::Interrupted => c"a signal interrupted the wait",
+            Self::NoResources => c"the system refused a thread or a descriptor for the wait",
         }
     }
 }

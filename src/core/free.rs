@@ -34,6 +34,17 @@ impl<P: Platform> Core<P> {
         self.owners().disown(me, offset)
     }
 
+    #[inline]
+    pub fn is_owned(&self, offset: u64) -> Result<bool, Error> {
+        self.spans().locate(offset).map(|live| live.owned)
+    }
+
+    /// The start of the live block that contains `offset`.
+    #[inline]
+    pub fn block_around(&self, offset: u64) -> Option<u64> {
+        self.spans().block_around(offset).map(|live| live.offset)
+    }
+
     /// The bytes of the live block at `offset` that are safe to touch.
     #[inline]
     pub fn usable_size(&self, offset: u64) -> Result<u64, Error> {

@@ -31,6 +31,7 @@
 
 mod allocate;
 mod cache;
+mod context;
 mod error;
 pub mod format;
 mod free;
@@ -51,6 +52,7 @@ mod store;
 mod tree;
 mod trim;
 mod upgrade;
+mod values;
 
 use std::ops::Range;
 use std::sync::atomic as private;
@@ -71,12 +73,15 @@ use store::Store;
 use tree::{Backing, Tree};
 
 pub use cache::{Caller, ThreadCache};
+pub use context::Context;
 pub use error::Error;
 pub use format::{Fit, Geometry, Layout, MAX_CAPACITY, MIN_ORDER, Placement, Process, header};
 pub use inspect::{Area, Block, Damage, OrderStats, ProcessStats, Stats};
 pub use platform::{Identity, Platform, Reach};
+pub use processes::Life;
 pub use recovery::{Recovery, Wait};
 pub use request::Request;
+pub use values::{Held, LEAST_BODY, Link};
 
 /// One process's view of a heap. All that is shared lives in the region.
 pub struct Core<P> {

@@ -66,6 +66,22 @@ impl Record {
     }
 }
 
+/// One attachment of one process, which no later one is taken for. It has 62 bits and is never 0:
+/// the record's id, its count of lives, and the low bits of the token.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Life(pub u64);
+
+impl Life {
+    pub const BITS: u32 = 62;
+    const ID_BITS: u32 = 15;
+
+    #[inline]
+    fn new(process: Process, record: Record) -> Self {
+        let lives_first = record.token() << (u64::BITS - LIFE.ilog2()) | record.0 / LIFE;
+        Self((lives_first << Self::ID_BITS | u64::from(process.id())) % (1 << Self::BITS))
+    }
+}
+
 /// Owns the process records. It knows nothing of blocks.
 pub struct Processes {
     header: Table<Header>,
@@ -155,6 +171,30 @@ impl Processes {
     /// Whether the process is dead and has not been cleaned up after.
     pub fn is_dead(&self, platform: &impl Platform, process: Process) -> bool {
         self.dead_record(platform, process).is_some_and(|record| record.stage() != Some(Stage::Cleaned))
+    }
+
+    #[inline]
+    pub fn life(&self, process: Process) -> Life {
+        Life::new(process, self.record(process))
+    }
+
+    /// The process of `life`, unless it has left or been found dead. It makes no system call.
+    pub fn attached(&self, life: Life) -> Option<Process> {
+        self.process(life.0 % (1 << Life::ID_BITS)).filter(|&process| {
+            let record = self.record(process);
+            record.stage() == Some(Stage::Attached) && Life::new(process, record) == life
+        })
+    }
+
+    /// Whether `life` is over. It asks the platform.
+    pub fn has_ended(&self, platform: &impl Platform, life: Life) -> bool {
+        self.attached(life).is_none_or(|process| self.dead_record(platform, process).is_some())
+    }
+
+    /// Keeps the tokens of `old`, which this new heap replaces, from being handed out again.
+    pub fn continue_tokens(&self, old: &Self) {
+        // Relaxed: nobody else has either heap.
+        self.header().tokens.fetch_add(old.header().tokens.load(Relaxed), Relaxed);
     }
 
     /// A number from 1 to 2^46 that no process of this heap has had.

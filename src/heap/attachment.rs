@@ -12,8 +12,8 @@ use super::Heap;
 use super::join::{Membership, PROBES_PER_JOIN};
 use super::warmup::Warmup;
 use crate::Offset;
-use crate::core::{Caller, Error, Process, ThreadCache};
-use crate::segment::{SlotValues, Zeroable, register_for_fences, this_thread};
+use crate::core::{Caller, Context, Error, Process, ThreadCache};
+use crate::segment::{Segment, SlotValues, Zeroable, register_for_fences, this_thread};
 use crate::sync::Place;
 
 #[repr(C)]
@@ -94,6 +94,11 @@ impl Heap {
         })
     }
 
+    #[inline(always)]
+    pub(crate) fn context(&self) -> Result<Context<'_, Segment>, Error> {
+        Ok(Context { core: &self.core, caller: self.caller()? })
+    }
+
     /// As `caller`, for work that would only give a new cache back.
     pub(super) fn caller_as_is(&self) -> Result<Caller, Error> {
         Ok(Caller { process: self.process()?, cache: self.fast_path().map(|fast| fast.cache) })
@@ -141,7 +146,7 @@ impl Heap {
 
 impl Drop for Heap {
     fn drop(&mut self) {
-        self.stop_purging();
+        self.end_threads();
         self.attachment.membership.leave(&self.core);
     }
 }

@@ -56,7 +56,8 @@ impl Heap {
     /// As [`check`](Self::check), telling `progress` the steps done and the steps in all.
     pub fn check_with_progress(&self, progress: impl FnMut(u64, u64)) -> Result<(), Damage> {
         self.core.inspect().check(progress)?;
-        self.check_roots()
+        self.check_roots()?;
+        self.check_structures()
     }
 
     /// Brings back what dead processes cached, owned or had in hand, while the others keep running.

@@ -1,6 +1,7 @@
 //! A heap: a segment and the core, joined.
 
 mod attachment;
+mod background;
 mod blocks;
 mod grow;
 mod join;
@@ -28,6 +29,7 @@ use crate::core::{Core, Fit, Geometry};
 use crate::segment::{ForkWiped, Segment, Ticker};
 use attachment::Attachment;
 pub(crate) use attachment::FastPath;
+pub(crate) use background::View;
 
 /// A heap that any number of threads and processes use at once.
 ///
@@ -125,6 +127,11 @@ impl Heap {
 
     pub(crate) fn geometry(&self) -> Geometry {
         self.core.layout().geometry
+    }
+
+    #[inline(always)]
+    pub(crate) fn core(&self) -> &Core<Segment> {
+        &self.core
     }
 
     pub(crate) fn segment(&self) -> &Segment {

@@ -1,56 +1,30 @@
 //! Returning free pages to the system from a thread, so that it happens in a process that is idle.
 
 use std::io;
-use std::mem::ManuallyDrop;
-use std::ptr::NonNull;
-use std::sync::PoisonError;
+use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use super::Heap;
-use super::join::Membership;
-use crate::core::{Core, Platform};
-use crate::segment::{Backing, Segment, Ticker};
+use super::background::View;
+use crate::core::Platform;
+use crate::segment::{Backing, Work};
 use crate::shape::IDLE_MS;
-use crate::sync::Region;
 
-/// What the thread needs of a heap. A `Heap` may move, so it has a view of its own.
 struct Purger {
-    /// It borrows the heap's mapping and descriptor.
-    core: ManuallyDrop<Core<Segment>>,
-    /// It lies in pages of the heap's, which do not move.
-    membership: NonNull<Membership>,
+    view: View,
     milliseconds: u64,
 }
 
-// SAFETY: it is two shared views of a `Heap`, which is `Sync`.
-unsafe impl Send for Purger {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for Purger {}
-
-impl Purger {
-    /// # Safety
-    /// The result is not used once `heap` is being dropped.
-    unsafe fn new(heap: &Heap, milliseconds: u64) -> Self {
-        let (segment, layout) = (heap.segment(), heap.core.layout().clone());
-        // SAFETY: the same region as the heap's core has, which outlives this one by the contract.
-        // The alias is never dropped.
-        let core = unsafe {
-            Core::new(Region::new(segment.mapping.start(), layout.data), layout, heap.fit(), segment.alias())
-        };
-        Self {
-            core: ManuallyDrop::new(core),
-            membership: NonNull::from(&heap.attachment.membership),
-            milliseconds,
-        }
+impl Work for Purger {
+    fn period(&self) -> Option<Duration> {
+        Some(Duration::from_millis(self.milliseconds))
     }
 
-    fn purge(&self) {
-        // SAFETY: by the contract of `new`.
-        let membership = unsafe { self.membership.as_ref() };
+    fn round(&self) {
         // A forked child that has made no call stays unattached. And where another process has
         // prefaulted the heap, taking its idle caches would gain nothing and slow it down.
-        if let Some(me) = membership.process(&self.core).filter(|_| self.core.platform().may_release()) {
-            self.core.purge(me, self.milliseconds);
+        if let Some(me) = self.view.process().filter(|_| self.view.core.platform().may_release()) {
+            self.view.core.purge(me, self.milliseconds);
         }
     }
 }
@@ -75,19 +49,16 @@ impl Heap {
             self.writable && !segment.is_prefaulted() && !matches!(segment.backing, Backing::Foreign);
         let start = |delay: Duration| {
             let milliseconds = u64::try_from(delay.as_millis()).unwrap_or(u64::MAX).max(IDLE_MS);
-            // SAFETY: dropping the heap first calls `stop_purging`, which ends the thread.
-            let purger = unsafe { Purger::new(self, milliseconds) };
-            Ticker::start(c"shm_alloc purge", Duration::from_millis(milliseconds), move || purger.purge())
+            // SAFETY: only the thread uses the view.
+            self.start_thread(
+                c"shm_alloc purge",
+                Arc::new(Purger { view: unsafe { self.view() }, milliseconds }),
+            )
         };
         let new = delay.filter(|_| may_purge).map(start).transpose()?;
         // The old thread is waited for outside the lock.
         let old = std::mem::replace(&mut *self.purger.lock().unwrap_or_else(PoisonError::into_inner), new);
         drop(old);
         Ok(())
-    }
-
-    /// Waits for a purge that is under way.
-    pub(super) fn stop_purging(&mut self) {
-        *self.purger.get_mut().unwrap_or_else(PoisonError::into_inner) = None;
     }
 }

@@ -1,7 +1,9 @@
 //! What the roots, boxes and queues need of a heap's private parts.
 
 use super::Heap;
+use crate::core::sharing::{Change, Encoding, Sharing, Thing};
 use crate::core::{Platform, Request};
+use crate::segment::Segment;
 use crate::shape::ROOTS_BYTES;
 use crate::sync::Ordering::{Acquire, Release};
 use crate::sync::Region;
@@ -39,6 +41,46 @@ impl Heap {
     /// Whether a forked child gets a copy of the heap instead of sharing it.
     pub(crate) fn is_private(&self) -> bool {
         matches!(self.segment().backing, crate::segment::Backing::Private)
+    }
+
+    #[inline(always)]
+    pub(crate) fn stamps(&self) -> Sharing<'_, Segment> {
+        self.core.sharing()
+    }
+
+    /// Makes `change`, through which a structure gets a block that is plain or this process's. After a
+    /// kill the block is either the structure's or freed.
+    #[inline]
+    pub(crate) fn give(&self, block: Offset, change: Change<'_>, encoding: Encoding) -> Result<bool, Error> {
+        let gives = &[Thing::Block(block.get())];
+        self.context()?.with_lease(|lease| lease.exchange_as(Change { gives, ..change }, encoding))
+    }
+
+    /// Makes `change`, through which a structure gives up a block that nobody else reads. This process
+    /// then owns it.
+    #[inline]
+    pub(crate) fn take(&self, block: Offset, change: Change<'_>, encoding: Encoding) -> Result<bool, Error> {
+        let (takes, context) = (&[Thing::Block(block.get())], self.context()?);
+        let taken = context.with_lease(|lease| {
+            let taken = lease.exchange_as(Change { takes, ..change }, encoding)?;
+            if taken { lease.adopt(block.get()).map(|()| true) } else { Ok(false) }
+        })?;
+        if taken && self.is_private() {
+            self.core.disown(context.caller.process, block.get())?;
+        }
+        Ok(taken)
+    }
+
+    /// Whether a live block has an owner.
+    #[inline]
+    pub(crate) fn is_owned(&self, block: Offset) -> Result<bool, Error> {
+        self.core.is_owned(block.get())
+    }
+
+    /// The start of the live block that contains `offset`.
+    #[inline]
+    pub(crate) fn block_around(&self, offset: Offset) -> Option<Offset> {
+        self.core.block_around(offset.get()).map(Offset::new)
     }
 
     pub(crate) fn allocate_owned_zeroed(&self, size: usize) -> Result<Offset, Error> {

@@ -41,7 +41,7 @@ pub use message::Message;
 pub use replacement::Replacement;
 pub use signature::Found;
 pub use thread_slots::SlotValues;
-pub use ticker::Ticker;
+pub use ticker::{Ticker, Work};
 
 use crate::core::{Error, Identity, Platform, Reach};
 

@@ -1,7 +1,7 @@
-//! A background thread that does some work at intervals, and stays out of the program's way.
+//! A background thread that repeats some work, and stays out of the program's way.
 //!
 //! - It blocks every signal, so none that is meant for the program goes to it.
-//! - A child of `fork` gets a thread of its own, from a fork handler.
+//! - A child of `fork` gets a thread of its own from a fork handler, if the work has a period.
 //! - `exit` and `dlclose` wait for the work in hand and end the thread, before its code is unmapped.
 //! - It ends when the program's own threads have, since it would keep the process alive.
 //!
@@ -32,10 +32,22 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 /// A thread, which ends when this is dropped.
 pub struct Ticker(Arc<Task>);
 
+/// What a thread does.
+pub trait Work: Send + Sync {
+    /// The sleep before each round. Work that has none sleeps by itself, for a second at most.
+    fn period(&self) -> Option<Duration>;
+
+    fn round(&self);
+
+    /// Makes the present round and all later ones end soon.
+    fn interrupt(&self) {}
+}
+
 struct Task {
     name: &'static CStr,
-    period: Duration,
-    work: Box<dyn Fn() + Send + Sync>,
+    /// Tells the tasks of one heap from those of another.
+    owner: usize,
+    work: Arc<dyn Work>,
     /// 1 once the thread is to end. Relaxed: it carries nothing else, and joining orders the rest.
     stop: AtomicU32,
     thread: ForkWiped<Thread>,
@@ -108,7 +120,9 @@ extern "C" fn in_child() {
     unlock();
     RUNNING.store(0, Relaxed);
     // A child that can have no thread does without the work.
-    with_tasks(|tasks| tasks.iter().for_each(|task| _ = spawn(task)));
+    with_tasks(|tasks| {
+        tasks.iter().filter(|task| task.work.period().is_some()).for_each(|task| _ = spawn(task));
+    });
 }
 
 extern "C" fn end_all() {
@@ -119,19 +133,15 @@ extern "C" fn end_all() {
     }
 }
 
-/// The caller is in `with_tasks`, and keeps `task` until it has called `end`.
-fn spawn(task: &Task) -> io::Result<()> {
+/// The caller is in `with_tasks`.
+fn spawn(task: &Arc<Task>) -> io::Result<()> {
+    let share = Arc::into_raw(task.clone());
     let (mut thread, mut small) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     // SAFETY: the attributes are initialized before use, and `thread` by a creation that succeeds.
-    // The task outlives the thread.
+    // The thread gets `share`, or it is dropped here.
     unsafe {
         let mut create = |attributes: *const libc::pthread_attr_t| {
-            libc::pthread_create(
-                thread.as_mut_ptr(),
-                attributes,
-                run,
-                std::ptr::from_ref(task).cast_mut().cast(),
-            )
+            libc::pthread_create(thread.as_mut_ptr(), attributes, run, share.cast_mut().cast())
         };
         libc::pthread_attr_init(small.as_mut_ptr());
         libc::pthread_attr_setstacksize(small.as_mut_ptr(), STACK_BYTES);
@@ -140,18 +150,18 @@ fn spawn(task: &Task) -> io::Result<()> {
         // The program's thread-locals lie on the stack too, and may not fit.
         match if code == libc::EINVAL { create(null()) } else { code } {
             0 => task.thread.0.store(thread.assume_init() as usize, Relaxed),
-            code => return Err(io::Error::from_raw_os_error(code)),
+            code => return (drop(Arc::from_raw(share)), Err(io::Error::from_raw_os_error(code))).1,
         }
     }
     Ok(())
 }
 
 extern "C" fn run(task: *mut c_void) -> *mut c_void {
-    // SAFETY: `spawn` passes a task that outlives this thread.
-    let task = unsafe { &*task.cast::<Task>() };
+    // SAFETY: `spawn` passes a share of its own.
+    let task = unsafe { Arc::from_raw(task.cast::<Task>()) };
     let _ = rustix::thread::set_name(task.name);
     RUNNING.fetch_add(1, Relaxed);
-    while task.sleep() && panic::catch_unwind(panic::AssertUnwindSafe(&task.work)).is_ok() {}
+    while task.sleep() && panic::catch_unwind(panic::AssertUnwindSafe(|| task.work.round())).is_ok() {}
     RUNNING.fetch_sub(1, Relaxed);
     null_mut()
 }
@@ -170,7 +180,8 @@ impl Task {
     fn sleep(&self) -> bool {
         let start = Instant::now();
         while self.stop.load(Relaxed) == 0 && !program_has_ended() {
-            let Some(left) = self.period.checked_sub(start.elapsed()) else { return true };
+            let left = self.work.period().and_then(|period| period.checked_sub(start.elapsed()));
+            let Some(left) = left else { return true };
             futex::wait(&self.stop, 0, left.min(LONGEST_SLEEP));
         }
         false
@@ -180,24 +191,29 @@ impl Task {
     fn end(&self) {
         self.stop.store(1, Relaxed);
         futex::wake_all(&self.stop);
-        let thread = self.thread.0.swap(0, Relaxed);
+        let thread = self.thread.0.swap(0, Relaxed) as libc::pthread_t;
         if thread != 0 {
+            self.work.interrupt();
             // SAFETY: a thread of this process, which only the winner of the swap joins. If it is the
-            // caller, which as the last thread runs the exit handlers, the call fails at once.
-            unsafe { libc::pthread_join(thread as libc::pthread_t, null_mut()) };
+            // caller, as when the last thread runs the exit handlers, joining fails at once.
+            unsafe { _ = libc::pthread_join(thread, null_mut()) == 0 || libc::pthread_detach(thread) == 0 };
         }
     }
 }
 
 impl Ticker {
-    /// Starts a thread that sleeps for `period` before each call of `work`.
-    pub fn start(
-        name: &'static CStr,
-        period: Duration,
-        work: impl Fn() + Send + Sync + 'static,
-    ) -> io::Result<Self> {
+    /// Ends the threads that were started for `owner`, whether or not their tickers are ever dropped.
+    pub fn end_all_of(owner: usize) {
+        if WATCHING_FORKS.load(Relaxed) != 0 {
+            let ending: Vec<_> =
+                with_tasks(|tasks| tasks.extract_if(.., |task| task.owner == owner).collect());
+            ending.iter().for_each(|task| task.end());
+        }
+    }
+
+    pub fn start(name: &'static CStr, owner: usize, work: Arc<dyn Work>) -> io::Result<Self> {
         let (stop, thread) = (AtomicU32::new(0), ForkWiped::new()?);
-        let task = Arc::new(Task { name, period, work: Box::new(work), stop, thread });
+        let task = Arc::new(Task { name, owner, work, stop, thread });
         // Before the lock is taken, so that no child inherits that without the handlers.
         if WATCHING_FORKS.swap(1, Relaxed) == 0 {
             // SAFETY: libc removes the handlers if the library is unloaded.

@@ -1,9 +1,15 @@
-//! What is built on blocks: named roots, typed boxes, queues, containers and deferred free.
+//! What is built on blocks: named roots, typed boxes, shared values, queues, topics, locks, containers
+//! and deferred free.
 
 #[cfg(feature = "allocator-api2")]
 pub mod containers;
 #[cfg(feature = "crossbeam-epoch")]
 pub mod deferred;
+pub mod mutex;
 pub mod queue;
 pub mod roots;
+pub mod shared;
+pub mod structures;
+pub mod topic;
 pub mod typed;
+mod wait;

@@ -52,3 +52,31 @@ fn cpp_containers() {
     assert_eq!(call(&[index.trim(), "to", "be", long]), format!("be: 1\n{long}: 2\nto: 0\n"));
     assert_eq!(call(&[index.trim(), long, "to", "or"]), format!("be: 1\n{long}: 2 3\nor: 5\nto: 0 4\n"));
 }
+
+#[test]
+fn configuration() {
+    let output = run_example("configuration");
+    assert!(
+        output.starts_with("60 kills, 0 torn reads in ") && output.contains("\n2 blocks are live"),
+        "{output}"
+    );
+}
+
+#[test]
+fn camera() {
+    assert_eq!(
+        run_example("camera"),
+        "200 frames, 15 kills, and the last frame is number 199\n1 frame is live\n"
+    );
+}
+
+#[test]
+fn tokio_service() {
+    let output = run_example("tokio_service");
+    assert!(output.starts_with("3000 requests served, 20 kills\n3 blocks are live"), "{output}");
+}
+
+#[test]
+fn stack() {
+    assert_eq!(run_example("stack"), "60 kills, 0 nodes leaked\n1 block is live: the stack\n");
+}

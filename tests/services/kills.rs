@@ -85,8 +85,7 @@ fn a_party_to_a_queue_loses_at_most_its_own_message() {
     let counts = || seen.iter().take(next.load(Relaxed)).map(|count| count.load(Relaxed));
     let lost = counts().filter(|&count| count == 0).count();
     assert!(counts().all(|count| count <= 1) && lost <= KILLS, "{lost} lost");
-    // Only a kill between a change of owner and the exchange beside it leaves a block behind.
-    assert!(live_blocks(&heap) - 4 <= lost as u64);
+    assert_eq!(live_blocks(&heap), 4);
 }
 
 #[test]

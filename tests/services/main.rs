@@ -1,11 +1,18 @@
-//! Named roots, types, the queue and the pipeline example, through the public interface.
+//! What is built on blocks, and the pipeline example, through the public interface.
 
 mod c_interface;
+mod crash_points;
+mod guards;
 mod kills;
+mod mutex;
 mod pipeline;
 mod queue;
 mod roots;
+mod shared;
+mod storm;
+mod topic;
 mod typed;
+mod waiting;
 
 use shm_alloc::{Heap, Options};
 
@@ -35,4 +42,19 @@ fn eventually(mut holds: impl FnMut() -> bool) {
 #[track_caller]
 fn until_asleep(child: &test_support::Child) {
     eventually(|| std::fs::read_to_string(format!("/proc/{}/stat", child.pid())).unwrap().contains(") S "));
+}
+
+/// A process that has run `prepare`, and keeps the result until it is killed.
+fn resident<T>(prepare: impl FnOnce() -> T) -> test_support::Child {
+    let (mut ready, signal) = std::io::pipe().unwrap();
+    let child = test_support::Child::fork(|| {
+        let _kept = prepare();
+        std::io::Write::write_all(&mut &signal, b"!").unwrap();
+        loop {
+            std::thread::park();
+        }
+    });
+    drop(signal);
+    std::io::Read::read_exact(&mut ready, &mut [0]).unwrap();
+    child
 }

@@ -6,7 +6,9 @@ use std::rc::Rc;
 use super::platform::Mock;
 use super::sync::Ordering::Relaxed;
 use super::world::World;
-use crate::core::{Caller, Core, Error, Fit, Identity, Process, Recovery, Request, ThreadCache, Wait};
+use crate::core::{
+    Caller, Context, Core, Error, Fit, Identity, Process, Recovery, Request, ThreadCache, Wait,
+};
 
 pub struct Client {
     pub core: Rc<Core<Mock>>,
@@ -89,6 +91,10 @@ impl Client {
 
     pub fn caller(&self) -> Caller {
         Caller { process: self.process(), cache: self.cache.get() }
+    }
+
+    pub fn context(&self) -> Context<'_, Mock> {
+        Context { core: &self.core, caller: self.caller() }
     }
 
     pub fn die(&self) {

@@ -76,7 +76,9 @@ pub const IDLE_MS: u64 = 1;
 
 pub const HAZARD_ROW_ORDER: u32 = 2;
 pub const HAZARDS: usize = 2;
-pub const ITEMS: usize = 6;
-pub const ITEMS_PER_LEASE: u32 = 4;
+pub const ITEMS: usize = 8;
+pub const ITEMS_PER_LEASE: u32 = 7;
 pub const FURTHER_HOLDERS: u64 = 1;
 pub const URGENT_BYTES: u64 = 64;
+pub const SPIN_TRIES: u32 = 1;
+pub const SUBSCRIBERS_PER_BLOCK: u64 = 1;

@@ -8,7 +8,9 @@ use super::Inspector;
 use super::report::{Area, Block, OrderStats, ProcessStats, Stats};
 use crate::core::error::Error;
 use crate::core::format::{Class, Fit, Process, UNIT_PAGES, Unit};
+use crate::core::owners::Keeper;
 use crate::core::platform::Platform;
+use crate::core::sharing::Named;
 use crate::core::spans::{FREE, Live, is_owned};
 use crate::offset::Offset;
 use crate::shape::{PAGE_ORDER, UNIT_ORDER};
@@ -24,6 +26,12 @@ impl<P: Platform> Inspector<'_, P> {
 
     fn all_live(self) -> impl Iterator<Item = Live> {
         self.spans.all().flat_map(move |span| self.spans.live_in(span))
+    }
+
+    /// The control blocks of the shared values.
+    pub(super) fn controls(self) -> impl Iterator<Item = Live> {
+        let live = (self.sharing.used() > 0).then(|| self.all_live()).into_iter().flatten();
+        live.filter(move |&live| self.owners.keeper(live) == Some(Keeper::Control))
     }
 
     /// The live blocks in address order.
@@ -163,6 +171,9 @@ impl<P: Platform> Inspector<'_, P> {
             orders,
             sizes,
             processes: self.process_stats(),
+            shared_values: self.controls().count() as u64,
+            retired_blocks: self.sharing.names().filter(|named| matches!(named(), Named::Block(_))).count()
+                as u64,
         }
     }
 

@@ -12,6 +12,7 @@ use super::Inspector;
 use crate::core::cache::{Access, Cache};
 use crate::core::format::{Class, MIN_ORDER, Process, UNIT_PAGES, Unit};
 use crate::core::platform::Platform;
+use crate::core::sharing::{Control, Named};
 use crate::core::spans::{COLOURS, FREE, Span, UnitHeader, is_owned, live_mark};
 use crate::core::tree::{FAN, Node, Phase, Side};
 use crate::offset::Offset;
@@ -109,7 +110,28 @@ impl<P: Platform> Inspector<'_, P> {
             },
         )?;
         self.caches.all().try_for_each(|cache| self.check_cache(cache))?;
-        self.check_bins()
+        self.check_bins()?;
+        self.check_sharing()
+    }
+
+    fn check_sharing(&self) -> Verdict {
+        self.sharing.names().try_for_each(|named| {
+            confirmed(&named, |name| match name {
+                Named::Nothing => Ok(()),
+                Named::Process(id) => require(self.is_known(id), "a guard's process is unknown", None),
+                Named::Block(at) => require(self.spans.locate(at).is_ok(), "a retired block is not live", at),
+            })
+        })?;
+        self.controls().try_for_each(|live| {
+            let control = Control(live.offset);
+            confirmed(
+                || self.sharing.is_shared(control),
+                |is_shared| {
+                    let is_sound = !is_shared || self.sharing.is_sound(control, live.usable);
+                    require(is_sound, "a shared value has an impossible count, length or block", live.offset)
+                },
+            )
+        })
     }
 
     /// Whatever is held is held by a process with a record, so that its death releases it.

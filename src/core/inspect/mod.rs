@@ -27,6 +27,7 @@ pub struct Inspector<'a, P> {
     processes: &'a Processes,
     caches: &'a Caches<P>,
     owners: Owners<'a, P>,
+    sharing: Sharing<'a, P>,
     reaper: Reaper<'a, P>,
     sizes: &'a Sizes,
 }
@@ -42,6 +43,7 @@ impl<'a, P: Platform> Inspector<'a, P> {
             processes: caches.processes(),
             caches,
             owners: sharing.owners(),
+            sharing,
             reaper: Reaper::new(caches, sharing),
             sizes,
         }

@@ -85,6 +85,11 @@ pub struct Stats {
     pub sizes: Vec<OrderStats>,
     /// Attached processes, and dead ones that await recovery.
     pub processes: Vec<ProcessStats>,
+    /// Shared values. Their blocks count as live.
+    pub shared_values: u64,
+    /// Blocks and references to shared values that have been let go, and wait for a reader to finish
+    /// or for a batch. They count as live until then, or until `recover` or `trim`.
+    pub retired_blocks: u64,
 }
 
 impl Stats {

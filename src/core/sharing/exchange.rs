@@ -16,13 +16,35 @@ use crate::sync::AtomicU64;
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
 /// In the usual kind of word, this bit makes the rest a stamp. Values never have it.
-pub const STAMP: u64 = 1 << 63;
+const STAMP: u64 = 1 << 63;
 
 /// The bits of a stamp. The 46 that count a row's exchanges last for weeks at the highest rate.
-pub const STAMP_BITS: u32 = 58;
+const STAMP_BITS: u32 = 58;
 
 /// In a row's `exchange`, below the stamp: the exchange has happened.
 const DONE: u64 = 1;
+
+/// How a kind of word holds a stamp.
+#[derive(Clone, Copy)]
+pub struct Encoding {
+    /// Turns a stamp of `STAMP_BITS` bits into a word that is not 0 and no value.
+    pub embed: fn(u64) -> u64,
+    /// The inverse, or `None` for a value.
+    pub stamp_in: fn(u64) -> Option<u64>,
+}
+
+impl Encoding {
+    pub const USUAL: Self = Self { embed: |stamp| STAMP | stamp, stamp_in: |word| word.checked_sub(STAMP) };
+}
+
+/// What a structure needs in order to live with stamps in its words.
+pub trait Stamps {
+    /// The value that `word` has or stands for. It only reads.
+    fn peek(&self, word: &AtomicU64, encoding: Encoding) -> u64;
+
+    /// Replaces a stamp in `word` with its value. It follows a compare-and-swap that failed.
+    fn finish(&self, word: &AtomicU64, encoding: Encoding);
+}
 
 /// What an exchange does.
 #[derive(Clone, Copy)]
@@ -54,21 +76,21 @@ impl<P: Platform> Sharing<'_, P> {
     pub fn read(&self, word: &AtomicU64) -> u64 {
         // SeqCst: follows the caller's hazard, and acquires the block that the value leads to.
         let value = word.load(SeqCst);
-        if value & STAMP == 0 { value } else { self.read_stamped(word, value) }
+        if value & STAMP == 0 { value } else { self.read_stamped(word) }
+    }
+
+    /// As `read`, but it never writes.
+    #[inline(always)]
+    pub fn look(&self, word: &AtomicU64) -> u64 {
+        // SeqCst: as in `read`.
+        let value = word.load(SeqCst);
+        if value & STAMP == 0 { value } else { self.peek(word, Encoding::USUAL) }
     }
 
     #[cold]
-    fn read_stamped(&self, word: &AtomicU64, mut value: u64) -> u64 {
-        while value & STAMP != 0 {
-            self.finish(word, value, value & !STAMP);
-            // SeqCst: as in `read`.
-            let stamped = std::mem::replace(&mut value, word.load(SeqCst));
-            if value == stamped {
-                // Only in a damaged heap.
-                return 0;
-            }
-        }
-        value
+    fn read_stamped(&self, word: &AtomicU64) -> u64 {
+        self.finish(word, Encoding::USUAL);
+        self.peek(word, Encoding::USUAL)
     }
 
     /// The row of a stamp and the value that it stands for, unless the stamp has been replaced.
@@ -80,34 +102,56 @@ impl<P: Platform> Sharing<'_, P> {
         (row.exchange.load(Acquire) >> 1 == stamp).then_some((row, value))
     }
 
-    /// What `stamp` stands for, or `None` if its word must be read again. It only reads.
-    pub fn value_of(&self, stamp: u64) -> Option<u64> {
-        self.meaning(stamp).map(|(_, value)| value)
-    }
-
     /// Completes the exchange whose `stamp` the caller has read in `word`, as the value `stamped`.
     /// Afterwards the word has another value, unless the heap is damaged.
-    pub fn finish(&self, word: &AtomicU64, stamped: u64, stamp: u64) {
+    fn complete(&self, word: &AtomicU64, stamped: u64, stamp: u64) {
         if let Some((row, value)) = self.meaning(stamp) {
             // AcqRel: the record precedes the end of the stamp. If it fails, another has made it.
             let _ = row.exchange.compare_exchange(stamp << 1, stamp << 1 | DONE, AcqRel, Acquire);
-            // SeqCst: as in `exchange_as`.
+            // SeqCst: as in `exchange_with`.
             let _ = word.compare_exchange(stamped, value, SeqCst, Relaxed);
         }
     }
 
     /// Whether the last exchange of a row whose lessee is dead has happened. It completes it if so.
     pub(super) fn has_happened(&self, row: &HazardRow) -> bool {
-        // Acquire, all: the lessee wrote them in the opposite order, and `finish` the word last.
+        // Acquire, all: the lessee wrote them in the opposite order, and `complete` the word last.
         let stamped = row.stamped.load(Acquire);
         if stamped != 0 {
             let word = self.store().platform().word(row.word.load(Acquire));
             let stamp = row.exchange.load(Acquire) >> 1;
             if word.load(Acquire) == stamped {
-                self.finish(word, stamped, stamp);
+                self.complete(word, stamped, stamp);
             }
         }
         row.exchange.load(Acquire) & DONE != 0
+    }
+}
+
+impl<P: Platform> Stamps for Sharing<'_, P> {
+    #[cold]
+    fn peek(&self, word: &AtomicU64, encoding: Encoding) -> u64 {
+        let mut last = 0;
+        loop {
+            // SeqCst: as in `read`.
+            let value = word.load(SeqCst);
+            match (encoding.stamp_in)(value).map(|stamp| self.meaning(stamp)) {
+                None => return value,
+                Some(Some((_, meant))) => return meant,
+                // Only in a damaged heap does a stamp outlast its meaning.
+                Some(None) if value == last => return value,
+                Some(None) => last = value,
+            }
+        }
+    }
+
+    #[cold]
+    fn finish(&self, word: &AtomicU64, encoding: Encoding) {
+        // Acquire: pairs with the exchange that wrote the stamp, after its row.
+        let value = word.load(Acquire);
+        if let Some(stamp) = (encoding.stamp_in)(value) {
+            self.complete(word, value, stamp);
+        }
     }
 }
 
@@ -116,35 +160,29 @@ impl<P: Platform> Lease<'_, P> {
     /// If not, which includes a stamp that stands for it, or on an error, everything is as it was.
     #[inline]
     pub fn exchange(&mut self, change: Change<'_>) -> Result<bool, Error> {
-        self.exchange_as(change, |stamp| STAMP | stamp)
+        self.exchange_as(change, Encoding::USUAL)
     }
 
-    /// The same for a word with an encoding of its own. `embed` turns a stamp of `STAMP_BITS` bits
-    /// into a word that is not 0 and no value. All who read the word call `finish` on such a one.
+    /// The same for a word with an encoding of its own.
     #[inline]
-    pub fn exchange_as(&mut self, change: Change<'_>, embed: impl FnOnce(u64) -> u64) -> Result<bool, Error> {
-        self.exchange_with(change, embed, 0)
+    pub fn exchange_as(&mut self, change: Change<'_>, encoding: Encoding) -> Result<bool, Error> {
+        self.exchange_with(change, encoding, 0)
     }
 
     /// The same for the link at `index`, where the row may have others to the same value.
     pub(super) fn exchange_item(&mut self, index: u32, change: Change<'_>) -> bool {
-        self.exchange_with(change, |stamp| STAMP | stamp, 1 << index) == Ok(true)
+        self.exchange_with(change, Encoding::USUAL, 1 << index) == Ok(true)
     }
 
     /// `links` are items to give besides those of `change`.
     #[inline]
-    fn exchange_with(
-        &mut self,
-        change: Change<'_>,
-        embed: impl FnOnce(u64) -> u64,
-        links: u32,
-    ) -> Result<bool, Error> {
+    fn exchange_with(&mut self, change: Change<'_>, encoding: Encoding, links: u32) -> Result<bool, Error> {
         let (row, me) = (self.row, self.me());
         let position = self.sharing.store().platform().position(change.word).ok_or(Error::Foreign)?;
         // Relaxed: only a lessee changes the number.
         let count = (row.exchange.load(Relaxed) >> 1 >> HAZARD_ROW_ORDER) + 1;
         let stamp = (count << HAZARD_ROW_ORDER | u64::from(self.index)) % (1 << STAMP_BITS);
-        let stamped = embed(stamp);
+        let stamped = (encoding.embed)(stamp);
         // Release, all: keeps them in this order, for a kill and for `meaning`.
         row.exchange.store(stamp << 1, Release);
         row.value.store(change.to, Release);

@@ -9,15 +9,21 @@ use crate::core::error::Error;
 use crate::core::format::Process;
 use crate::core::platform::Platform;
 use crate::sync::AtomicU64;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
-// A hazard's word is 0, or has the offset in bits 0-39, the process in bits 40-55, and two flags.
+// A hazard's word is 0, or has the offset in bits 0-39, the process in bits 40-55, and three flags.
 pub(super) const OFFSET: u64 = (1 << PROCESS_SHIFT) - 1;
 pub(super) const PROCESS_SHIFT: u32 = 40;
 /// The block is retired and should go soon, so whoever clears the hazard flushes.
 pub(super) const AWAITED: u64 = 1 << 56;
-/// No call or guard has it. It is found again by its block.
-const PARKED: u64 = 1 << 57;
+
+/// Why a hazard stays although no call or handle has it. It is found again by its block.
+#[derive(Clone, Copy)]
+#[repr(u64)]
+pub enum Parked {
+    Hold = 1 << 57,
+    Guard = 1 << 58,
+}
 
 pub(super) fn process_of(word: u64) -> Option<Process> {
     Process::new((word >> PROCESS_SHIFT) as u16)
@@ -47,18 +53,19 @@ impl<'a, P: Platform> Sharing<'a, P> {
         self.first_row(caller, |row| self.publish(row, naming(caller.process, offset)))
     }
 
-    /// Reads `word` and protects the block that `block_of` finds in its value, unless that is 0.
+    /// Calls `read`, which loads with SeqCst, and protects the block that `block_of` finds in the
+    /// result, unless that is 0.
     #[inline(always)]
     pub fn read_protected(
         &self,
         caller: Caller,
-        word: &AtomicU64,
+        read: impl Fn() -> u64,
         block_of: impl Fn(u64) -> u64,
     ) -> Result<(u64, Option<Hazard<'a>>), Error> {
-        let mut value = self.read(word);
+        let mut value = read();
         while block_of(value) != 0 {
             let hazard = self.protect(caller, block_of(value))?;
-            let again = self.read(word);
+            let again = read();
             if block_of(again) == block_of(value) {
                 return Ok((again, Some(hazard)));
             }
@@ -77,29 +84,41 @@ impl<'a, P: Platform> Sharing<'a, P> {
         }
     }
 
-    /// Leaves a hazard to the process, for `unpark`. It is returned if it is not in the caller's own
-    /// row, or that has no other vacant, so parked hazards never crowd out those of calls.
-    #[inline]
-    pub fn park(&self, caller: Caller, hazard: Hazard<'a>) -> Result<(), Hazard<'a>> {
+    /// Whether a hazard may stay for long: it is in the caller's own row, and not the last there.
+    /// So those that stay never crowd out those of calls.
+    #[inline(always)]
+    pub fn may_keep(&self, caller: Caller, hazard: &Hazard<'_>) -> bool {
         let own = self.home(caller).map_or(&[][..], |home| &self.row(home).hazards);
-        // Relaxed: the hazard is the caller's, and the flag only says who may clear it.
-        let is_roomy = own.as_ptr_range().contains(&std::ptr::from_ref(hazard.0))
-            && own.iter().any(|other| other.load(Relaxed) == 0);
-        if !is_roomy {
-            return Err(hazard);
-        }
-        hazard.0.fetch_or(PARKED, Relaxed);
-        Ok(())
+        own.split_last()
+            .is_some_and(|(_, first)| first.as_ptr_range().contains(&std::ptr::from_ref(hazard.0)))
+    }
+
+    /// Leaves a hazard to the process, for `unpark`.
+    #[inline]
+    pub fn park(&self, hazard: Hazard<'_>, why: Parked) {
+        // Release: pairs with `unpark`.
+        hazard.0.fetch_or(why as u64, Release);
+    }
+
+    /// Whether the caller's process has parked a hold on `offset`.
+    pub fn has_parked(&self, caller: Caller, offset: u64) -> bool {
+        let parked = naming(caller.process, offset) | Parked::Hold as u64;
+        // Relaxed: the caller's own hold is ordered before this call.
+        let has_it =
+            |row: u32| self.row(row).hazards.iter().any(|hazard| hazard.load(Relaxed) & !AWAITED == parked);
+        self.home(caller).is_ok_and(has_it) || (0..self.used()).any(has_it)
     }
 
     /// Takes back a parked hazard on `offset` from the caller's own row or, if `anywhere`, from any.
     #[inline]
-    pub fn unpark(&self, caller: Caller, offset: u64, anywhere: bool) -> Option<Hazard<'a>> {
-        let parked = naming(caller.process, offset) | PARKED;
+    pub fn unpark(&self, caller: Caller, offset: u64, why: Parked, anywhere: bool) -> Option<Hazard<'a>> {
+        let parked = naming(caller.process, offset) | why as u64;
         // Acquire: follows the thread that parked it.
         let take = |hazard: &&AtomicU64| {
             hazard
-                .fetch_update(Acquire, Relaxed, |word| (word & !AWAITED == parked).then_some(word & !PARKED))
+                .fetch_update(Acquire, Relaxed, |word| {
+                    (word & !AWAITED == parked).then_some(word & !(why as u64))
+                })
                 .is_ok()
         };
         let rows =

@@ -18,6 +18,7 @@
 mod exchange;
 mod flush;
 mod hazard;
+mod inspect;
 mod item;
 mod lease;
 mod resolve;
@@ -34,8 +35,9 @@ use crate::core::store::Store;
 use crate::sync::AtomicU64;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 
-pub use exchange::{Change, STAMP, STAMP_BITS};
-pub use hazard::Hazard;
+pub use exchange::{Change, Encoding, Stamps};
+pub use hazard::{Hazard, Parked};
+pub use inspect::Named;
 pub use item::Thing;
 pub use lease::Lease;
 pub use shared::{CONTROL_BYTES, Control, HOLDERS_BYTES};

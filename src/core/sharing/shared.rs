@@ -15,7 +15,7 @@
 //! value, so a hazard is as good as a hold, and whoever has one may add links.
 
 use super::Sharing;
-use super::exchange::Change;
+use super::exchange::{Change, Encoding, Stamps};
 use super::flush::Step;
 use super::item::{Item, Role, Thing};
 use super::lease::{Lease, indices};
@@ -99,6 +99,18 @@ impl<'a, P: Platform> Sharing<'a, P> {
         words.map(move |at| (this.word(at), this.read(this.word(at))))
     }
 
+    /// Whether the value's words agree with its blocks. The caller has seen it to be a control block.
+    pub fn is_sound(&self, control: Control, room: u64) -> bool {
+        let peek = |field: u64| self.peek(self.word(control.0 + field), Encoding::USUAL);
+        let has_room = |body: u64| match body {
+            // A body is attached just after the value is made.
+            0 => peek(LENGTH) <= room - CONTROL_BYTES || room == CONTROL_BYTES,
+            _ => self.caches.spans().locate(body).is_ok_and(|live| peek(LENGTH) <= live.usable),
+        };
+        let is_block = |offset: u64| offset == 0 || self.caches.spans().locate(offset).is_ok();
+        room >= CONTROL_BYTES && peek(COUNT) >= 1 && has_room(peek(BODY)) && is_block(peek(MORE_HOLDERS))
+    }
+
     pub fn is_held_by(&self, process: Process, control: Control) -> bool {
         self.holders(control).any(|(_, holder)| is_of(holder, process))
     }
@@ -116,18 +128,9 @@ impl<'a, P: Platform> Sharing<'a, P> {
         self.with_lease(caller, |lease| lease.link(control).and_then(|()| lease.hold(control)))
     }
 
-    /// Adds holder words: a zeroed block of `HOLDERS_BYTES` that the caller owns.
-    pub fn add_holders(&self, caller: Caller, control: Control, block: u64) -> Result<(), Error> {
-        self.with_lease(caller, |lease| {
-            loop {
-                let (last, _) = self.holder_lists(control).last().ok_or(Error::Damaged)?;
-                let change =
-                    Change { gives: &[Thing::Block(block)], ..Change::new(self.word(last), 0, block) };
-                if lease.exchange(change)? {
-                    return Ok(());
-                }
-            }
-        })
+    /// The word to which a further block of `HOLDERS_BYTES` zeros can be attached.
+    pub fn end_of_holders(&self, control: Control) -> &'a AtomicU64 {
+        self.word(self.holder_lists(control).last().map_or(control.0 + MORE_HOLDERS, |(at, _)| at))
     }
 
     /// Ends one hold of the caller's process. False if it has none.
@@ -171,10 +174,11 @@ impl<P: Platform> Lease<'_, P> {
             // Relaxed: the exchange that publishes the value orders these.
             sharing.word(block + at).store(if at == LENGTH { len } else { (at == COUNT).into() }, Relaxed);
         }
-        let link = Item::retired(Thing::Link(block), false);
+        let link = Item::retired(Thing::Link(block), len >= URGENT_BYTES);
         let index = self.add_item(link.in_role(Role::Moving, me))?;
         sharing.owners.make_control(block);
         self.set_item(index, link);
+        self.is_due |= link.is_urgent();
         if let Some(body) = body {
             self.exchange(Change {
                 gives: &[Thing::Block(body)],
@@ -185,15 +189,18 @@ impl<P: Platform> Lease<'_, P> {
         Ok(Control(block))
     }
 
-    /// Adds a link to the value, which is then the row's.
+    /// Sees to it that the row has a link to the value.
     #[inline]
     pub fn link(&mut self, control: Control) -> Result<(), Error> {
-        let count = self.sharing.word(control.0 + COUNT);
+        if self.find(Thing::Link(control.0)).is_ok() { Ok(()) } else { self.add_link(control) }
+    }
+
+    fn add_link(&mut self, control: Control) -> Result<(), Error> {
+        let (count, urgent) = (self.sharing.word(control.0 + COUNT), self.sharing.is_large(control));
         loop {
             let old = self.sharing.read(count);
-            if self
-                .exchange(Change { takes: &[Thing::Link(control.0)], ..Change::new(count, old, old + 1) })?
-            {
+            let takes = &[Thing::Link(control.0)];
+            if self.exchange(Change { takes, urgent, ..Change::new(count, old, old + 1) })? {
                 return Ok(());
             }
         }

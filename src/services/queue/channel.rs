@@ -1,12 +1,12 @@
 //! A queue without its type: blocks as messages, their ownership, and waiting.
 
 use std::ptr::NonNull;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::ring::{MESSAGE_BITS, Ring};
-use super::wakeup::Wakeup;
+use super::ring::{self, CELL, MESSAGE_BITS, Ring, plainly};
 use crate::core::MAX_CAPACITY;
-use crate::segment::futex;
+use crate::core::sharing::{Change, Encoding, Stamps};
+use crate::services::wait::Waiters;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::Region;
 use crate::{Error, Heap, Offset};
@@ -16,37 +16,58 @@ const KIND: u64 = 0;
 const CAPACITY: u64 = 8;
 const RECEIVERS: u64 = 16;
 const SENDERS: u64 = 24;
-/// After each side's wakeup word: how often in a row that side has spun in vain.
-const IN_VAIN: u64 = 4;
 
 /// With the 22 bits of a lap, this makes a tag of 32 bits.
 const MIN_CELLS: u64 = 1 << (32 - (u64::BITS - MESSAGE_BITS));
 
 // A message is the offset of its last byte, which tells both the block and the length, and two flags.
-const NO_BYTES: u64 = MAX_CAPACITY;
+const NO_BYTES: u64 = 1 << 40;
 const WAS_OWNED: u64 = NO_BYTES << 1;
-const _: () = assert!(WAS_OWNED < 1 << MESSAGE_BITS);
+const _: () = assert!(MAX_CAPACITY <= NO_BYTES && WAS_OWNED < 1 << MESSAGE_BITS);
 
-/// Tries before sleeping, and the pauses after each: a few microseconds in all, which is about what
-/// sleeping and waking cost.
-const TRIES: u32 = 8;
-const PAUSES: u32 = 32;
+/// Where a queue lies, and its shape.
+#[derive(Clone, Copy)]
+pub struct Site {
+    start: NonNull<u8>,
+    pub capacity: u64,
+    cells: u64,
+}
 
-/// Spinning is useless while the other side is idle or needs this core. After so many failures a
-/// side stops it, but for one wait in `SPIN_AGAIN`.
-const GIVE_UP: u32 = 2;
-const SPIN_AGAIN: u32 = 64;
+// SAFETY: it leads only to atomics.
+unsafe impl Send for Site {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Site {}
 
-/// A sleeper looks for itself this often, in case the one who should wake it was stopped or killed.
-const NAP: Duration = Duration::from_millis(100);
+impl Site {
+    /// The queue of this kind in the block at `offset`. It only reads.
+    pub fn of(heap: &Heap, offset: Offset, kind: u64) -> Result<Self, Error> {
+        let room = heap.usable_size(offset)? as u64;
+        let start = NonNull::new(heap.pointer(offset)).ok_or(Error::Foreign)?;
+        // SAFETY: the block is aligned and has `room` bytes, at least 16.
+        let region = unsafe { Region::new(start, room) };
+        // Relaxed: written before the queue got its name.
+        let [found, capacity] = [KIND, CAPACITY].map(|at| region.u64(at).load(Relaxed));
+        if found != kind {
+            return Err(Error::WrongType);
+        }
+        let cells = cells_for(capacity).ok().filter(|&cells| ring::bytes(cells) <= room);
+        Ok(Self { start, capacity, cells: cells.ok_or(Error::Damaged)? })
+    }
 
-/// Longer than any program runs.
-pub const FOREVER: Duration = Duration::MAX;
+    /// # Safety
+    /// The block is a queue, and stays so while the ring is used.
+    #[inline(always)]
+    pub unsafe fn ring<S: Stamps>(self, stamps: S) -> Ring<S> {
+        // SAFETY: `of` found room for the ring, and a queue holds only atomics.
+        let region = unsafe { Region::new(self.start, ring::bytes(self.cells)) };
+        Ring { stamps, region, capacity: self.capacity, cells: self.cells }
+    }
+}
 
 pub struct Channel<'h> {
     pub heap: &'h Heap,
     pub offset: Offset,
-    pub ring: Ring,
+    pub site: Site,
 }
 
 fn cells_for(capacity: u64) -> Result<u64, Error> {
@@ -59,7 +80,7 @@ fn cells_for(capacity: u64) -> Result<u64, Error> {
 
 impl<'h> Channel<'h> {
     pub fn find_or_create(heap: &'h Heap, name: &[u8], kind: u64, capacity: u64) -> Result<Self, Error> {
-        let size = Ring::bytes(cells_for(capacity)?) as usize;
+        let size = ring::bytes(cells_for(capacity)?) as usize;
         // SAFETY: the block is new, aligned, and longer than these two words.
         let offset = heap.find_or_create_root(name, kind, size, |start| unsafe {
             start.add(KIND as usize).cast::<u64>().write(kind);
@@ -73,122 +94,67 @@ impl<'h> Channel<'h> {
     /// If a live block starts at `offset`, it is a queue and is not freed during `'h`.
     pub unsafe fn at(heap: &'h Heap, offset: Offset, kind: u64) -> Result<Self, Error> {
         heap.require_writable()?;
-        let room = heap.usable_size(offset)? as u64;
-        let start = NonNull::new(heap.pointer(offset)).ok_or(Error::Foreign)?;
-        // SAFETY: the block is aligned and has `room` bytes, at least 16. A queue holds only atomics.
-        let region = unsafe { Region::new(start, room) };
-        // Relaxed: written before the queue got its name.
-        let [found, capacity] = [KIND, CAPACITY].map(|at| region.u64(at).load(Relaxed));
-        if found != kind {
-            return Err(Error::WrongType);
-        }
-        let cells = cells_for(capacity).ok().filter(|&cells| Ring::bytes(cells) <= room);
-        Ok(Self { heap, offset, ring: Ring { region, capacity, cells: cells.ok_or(Error::Damaged)? } })
+        Ok(Self { heap, offset, site: Site::of(heap, offset, kind)? })
     }
 
-    #[inline]
-    fn notify(&self, side: u64) {
-        let word = self.ring.region.u32(side);
-        if Wakeup(word).notify() {
-            futex::wake_all(word);
-        }
+    #[inline(always)]
+    pub fn ring(&self) -> Ring<impl Stamps + use<'h>> {
+        // SAFETY: by the contract of `at`.
+        unsafe { self.site.ring(self.heap.stamps()) }
     }
 
-    /// Repeats `attempt` while the ring is full or empty. With no time at all, that is the error.
-    #[inline]
-    fn persist<T>(
-        &self,
-        side: u64,
-        timeout: Duration,
-        mut attempt: impl FnMut() -> Result<T, Error>,
-    ) -> Result<T, Error> {
-        match attempt() {
-            Err(Error::Full | Error::Empty) if !timeout.is_zero() => self.wait(side, timeout, attempt),
-            outcome => outcome,
-        }
+    #[inline(always)]
+    fn waiters(&self, side: u64) -> &'h Waiters {
+        // SAFETY: two aligned atomics in the block, which stays by the contract of `at`.
+        unsafe { self.site.start.add(side as usize).cast().as_ref() }
     }
 
-    #[cold]
-    fn wait<T>(
-        &self,
-        side: u64,
-        timeout: Duration,
-        mut attempt: impl FnMut() -> Result<T, Error>,
-    ) -> Result<T, Error> {
-        let mut outcome =
-            || Some(attempt()).filter(|result| !matches!(result, Err(Error::Full | Error::Empty)));
-        let (word, start) = (self.ring.region.u32(side), Instant::now());
-        // Relaxed: a hint.
-        let in_vain = self.ring.region.u32(side + IN_VAIN);
-        let failures = in_vain.load(Relaxed);
-        if failures < GIVE_UP || failures.is_multiple_of(SPIN_AGAIN) {
-            for _ in 0..TRIES {
-                (0..PAUSES).for_each(|_| std::hint::spin_loop());
-                if let Some(result) = outcome() {
-                    if failures != 0 {
-                        in_vain.store(0, Relaxed);
-                    }
-                    return result;
-                }
-            }
-        }
-        in_vain.store(failures.wrapping_add(1), Relaxed);
-        loop {
-            let left = timeout.checked_sub(start.elapsed()).ok_or(Error::TimedOut)?;
-            let expected = Wakeup(word).prepare_wait();
-            // The second try spares the other side the wake that preparing again would cost.
-            let result = outcome().or_else(|| {
-                futex::wait(word, expected, left.min(NAP));
-                outcome()
-            });
-            if let Some(result) = result {
-                return result;
-            }
-        }
+    pub fn receivers(&self) -> &'h Waiters {
+        self.waiters(RECEIVERS)
+    }
+
+    pub fn senders(&self) -> &'h Waiters {
+        self.waiters(SENDERS)
     }
 
     /// # Safety
     /// The caller may free the live block at `offset`, which has `len` bytes or more, and does not
     /// use it after a success.
+    #[inline]
     pub unsafe fn send(&self, offset: Offset, len: usize, timeout: Duration) -> Result<(), Error> {
+        let is_owned = self.heap.is_owned(offset)?;
         let extent = offset.get() + (len as u64).checked_sub(1).unwrap_or(NO_BYTES);
-        self.persist(SENDERS, timeout, || {
-            let mut disowned = false;
-            let pushed = self.ring.push(|| {
-                // SAFETY: the block is still the caller's.
-                disowned = disowned || unsafe { self.heap.disown(offset) }?;
-                Ok(extent | if disowned { WAS_OWNED } else { 0 })
-            });
-            if pushed.is_err() && disowned {
-                // SAFETY: the block is still the caller's. It had an owner, so this needs no memory.
-                unsafe { self.heap.adopt(offset) }?;
-            }
-            pushed
-        })?;
-        self.notify(RECEIVERS);
+        let message = extent | if is_owned { WAS_OWNED } else { 0 };
+        // A plain block outlives a killed sender anyway.
+        let exchange = |change: Change<'_>| {
+            if is_owned { self.heap.give(offset, change, CELL) } else { plainly(change) }
+        };
+        self.senders().persist(timeout, |_| self.ring().push(message, exchange))?;
+        self.receivers().notify();
         Ok(())
     }
 
     /// The next block and its length. It is adopted if its sender owned it, or if `own` is set.
+    #[inline]
     pub fn receive(&self, timeout: Duration, own: bool) -> Result<(Offset, usize), Error> {
-        // Joining may fail, which must not lose a message.
-        self.heap.process()?;
-        let message = self.persist(RECEIVERS, timeout, || self.ring.pop())?;
-        let last = message % NO_BYTES;
-        let block = self.heap.block_at(Offset::new(last)).map(|block| block.offset);
-        if let Some(offset) = block.ok().filter(|_| own || message & WAS_OWNED != 0) {
-            // SAFETY: the pop gave the block to this caller. If the file system has no room to
-            // record an owner, a plain block is better than a lost one.
-            let _ = unsafe { self.heap.adopt(offset) };
-        }
-        self.notify(SENDERS);
-        let offset = block.map_err(|_| Error::Damaged)?;
-        Ok((offset, if message & NO_BYTES == 0 { (last - offset.get() + 1) as usize } else { 0 }))
+        let block_of = |message: u64| self.heap.block_around(Offset::new(message % NO_BYTES));
+        let mut taken = None;
+        let mut exchange = |message: u64, change: Change<'_>| {
+            taken = (own || message & WAS_OWNED != 0).then(|| block_of(message)).flatten();
+            taken.map_or_else(|| plainly(change), |block| self.heap.take(block, change, Encoding::USUAL))
+        };
+        let message = self.receivers().persist(timeout, |_| self.ring().pop(&mut exchange))?;
+        self.senders().notify();
+        let offset = taken.or_else(|| block_of(message)).ok_or(Error::Damaged)?;
+        Ok((
+            offset,
+            if message & NO_BYTES == 0 { (message % NO_BYTES - offset.get() + 1) as usize } else { 0 },
+        ))
     }
 
     pub fn close(&self) {
-        self.ring.close();
-        self.notify(RECEIVERS);
-        self.notify(SENDERS);
+        self.ring().close();
+        self.receivers().notify();
+        self.senders().notify();
     }
 }

@@ -2,28 +2,30 @@
 
 mod channel;
 mod ring;
-mod wakeup;
+mod waiting;
 
 use std::fmt;
 use std::marker::PhantomData;
 use std::time::Duration;
 
 use crate::services::typed::{Contents, describe, kind_of};
+use crate::services::wait::{FOREVER, Watch, timed};
 use crate::{Error, Fingerprint, Heap, Offset, ShmBox};
-use channel::{Channel, FOREVER};
+use channel::Channel;
+pub(crate) use channel::Site as QueueSite;
 
 /// A bounded first-in, first-out queue of [`ShmBox`]es, for any number of threads and processes.
 /// Only the box travels: its contents are not copied.
 ///
-/// A party that is stopped or killed in a call wedges nothing, loses at most its own message and
-/// causes no second delivery. A queued message outlives its sender. Dropping the handle leaves the
+/// A party that is stopped or killed in a call wedges nothing, loses at most its own message, which
+/// is then freed, and causes no second delivery. A queued message outlives its sender. Dropping the handle leaves the
 /// queue as it is. C programs share a `Queue<[u8]>`.
 ///
 /// ```
 /// use shm_alloc::{Error, Queue, ShmBox};
 /// let heap = shm_alloc::Options::new().anonymous()?;
 /// let sender = Queue::<str>::find_or_create(&heap, "jobs", 100)?;
-/// sender.send(ShmBox::from_str(&heap, "build")?).map_err(Error::from)?;
+/// sender.push(ShmBox::from_str(&heap, "build")?)?;
 /// sender.close();
 ///
 /// let receiver = Queue::<str>::find(&heap, "jobs")?;
@@ -33,6 +35,8 @@ use channel::{Channel, FOREVER};
 /// ```
 pub struct Queue<'h, T: ?Sized = [u8]> {
     channel: Channel<'h>,
+    for_message: Watch,
+    for_room: Watch,
     messages: PhantomData<fn(&T) -> &T>,
 }
 
@@ -45,19 +49,18 @@ pub struct SendError<M> {
     pub message: M,
 }
 
-/// A timed call says that its time is up even if it had none.
-fn timed(error: Error) -> Error {
-    if matches!(error, Error::Full | Error::Empty) { Error::TimedOut } else { error }
-}
-
 impl<'h, T: Contents + Fingerprint + ?Sized> Queue<'h, T> {
     const KIND: u64 = kind_of(describe("<queue>", &[T::FINGERPRINT]));
 
     /// The queue called `name`, made with room for `capacity` messages if there is none. An
     /// existing one keeps its capacity. Any other root of that name is [`Error::WrongType`].
     pub fn find_or_create(heap: &'h Heap, name: impl AsRef<[u8]>, capacity: usize) -> Result<Self, Error> {
-        let channel = Channel::find_or_create(heap, name.as_ref(), Self::KIND, capacity as u64)?;
-        Ok(Self { channel, messages: PhantomData })
+        Channel::find_or_create(heap, name.as_ref(), Self::KIND, capacity as u64).map(Self::new)
+    }
+
+    #[inline]
+    fn new(channel: Channel<'h>) -> Self {
+        Self { channel, for_message: Watch::default(), for_room: Watch::default(), messages: PhantomData }
     }
 
     /// The queue called `name`, or [`Error::NoSuchRoot`].
@@ -72,7 +75,7 @@ impl<'h, T: Contents + Fingerprint + ?Sized> Queue<'h, T> {
     /// If a live block starts at `offset`, it is a queue and is not freed while the handle is used.
     pub unsafe fn from_offset(heap: &'h Heap, offset: Offset) -> Result<Self, Error> {
         // SAFETY: by this function's contract.
-        Ok(Self { channel: unsafe { Channel::at(heap, offset, Self::KIND) }?, messages: PhantomData })
+        unsafe { Channel::at(heap, offset, Self::KIND) }.map(Self::new)
     }
 
     /// Removes the name, and frees the queue and the messages in it.
@@ -80,14 +83,14 @@ impl<'h, T: Contents + Fingerprint + ?Sized> Queue<'h, T> {
     /// # Safety
     /// No process uses the queue during or after this call.
     pub unsafe fn destroy(heap: &'h Heap, name: impl AsRef<[u8]>) -> Result<(), Error> {
-        // SAFETY: this call alone took the root, and nobody else uses the queue or what is in it.
-        unsafe {
-            let queue = Self::from_offset(heap, heap.take_root(name.as_ref(), Self::KIND)?)?;
-            while let Ok((block, _)) = queue.channel.receive(Duration::ZERO, false) {
-                heap.free(block)?;
-            }
-            heap.free(queue.offset())
+        let queue = Self::find(heap, &name)?;
+        // The name goes last, so that a kill leaves no message out of reach.
+        while let Ok((block, _)) = queue.channel.receive(Duration::ZERO, true) {
+            // SAFETY: it was delivered to this call alone.
+            unsafe { heap.free(block) }?;
         }
+        // SAFETY: by this function's contract.
+        unsafe { heap.destroy_root(name.as_ref(), queue.offset()) }
     }
 
     fn send_within(&self, message: ShmBox<'h, T>, timeout: Duration) -> Result<(), SendError<ShmBox<'h, T>>> {
@@ -111,6 +114,12 @@ impl<'h, T: Contents + Fingerprint + ?Sized> Queue<'h, T> {
         self.send_within(message, FOREVER)
     }
 
+    /// As [`send`](Self::send), but a message that is refused is freed. So the error borrows nothing,
+    /// and `?` can turn it into a `Box<dyn Error>`.
+    pub fn push(&self, message: ShmBox<'h, T>) -> Result<(), Error> {
+        Ok(self.send(message)?)
+    }
+
     /// As [`send`](Self::send), or [`Error::Full`] at once.
     pub fn try_send(&self, message: ShmBox<'h, T>) -> Result<(), SendError<ShmBox<'h, T>>> {
         self.send_within(message, Duration::ZERO)
@@ -128,7 +137,7 @@ impl<'h, T: Contents + Fingerprint + ?Sized> Queue<'h, T> {
 
     fn recv_within(&self, timeout: Duration) -> Result<ShmBox<'h, T>, Error> {
         let maker = ShmBox::<T>::maker(self.channel.heap)?;
-        let (offset, len) = self.channel.receive(timeout, true)?;
+        let (offset, len) = self.for_message.after(self.channel.receive(timeout, true))?;
         // SAFETY: the block was sent as a `T` of `len` bytes, and is delivered once.
         unsafe { ShmBox::assemble(self.channel.heap, offset, len, maker) }.ok_or(Error::Damaged)
     }
@@ -158,12 +167,12 @@ impl<T: ?Sized> Queue<'_, T> {
 
     /// Whether anyone has closed the queue.
     pub fn is_closed(&self) -> bool {
-        self.channel.ring.is_closed()
+        self.channel.ring().is_closed()
     }
 
     /// The messages that wait: exactly if the queue is quiet, approximately if it is busy.
     pub fn len(&self) -> usize {
-        self.channel.ring.len() as usize
+        self.channel.ring().len() as usize
     }
 
     /// Whether [`len`](Self::len) is zero.
@@ -173,7 +182,7 @@ impl<T: ?Sized> Queue<'_, T> {
 
     /// The most messages that can wait.
     pub fn capacity(&self) -> usize {
-        self.channel.ring.capacity as usize
+        self.channel.site.capacity as usize
     }
 
     /// The queue's own block.
@@ -204,7 +213,7 @@ impl Queue<'_, [u8]> {
     /// Receives a block and its length, for the caller to free. This process owns it if its sender
     /// did. The `timeout` is as for [`send_block`](Self::send_block).
     pub fn recv_block(&self, timeout: Option<Duration>) -> Result<(Offset, usize), Error> {
-        self.channel.receive(timeout.unwrap_or(FOREVER), false)
+        self.for_message.after(self.channel.receive(timeout.unwrap_or(FOREVER), false))
     }
 }
 

@@ -5,6 +5,9 @@
 //! reads the cell at the *head* and is the exchange that moves the head; it leaves the cell as it
 //! is. *Closing* pushes a mark that is never popped, for which the ring always has a spare cell.
 //!
+//! A caller makes each of the two exchanges itself, so that a block can change hands in it. A cell or
+//! the head may then hold a stamp for a moment.
+//!
 //! Positions never wrap. A late push could go wrong only if its cell showed the same lap again,
 //! which takes 2^22 laps: 2^32 messages, since a ring has 1,024 cells or more.
 //!
@@ -13,6 +16,7 @@
 //! The two exchanges are SeqCst, for `Wakeup::notify`.
 
 use crate::core::Error;
+use crate::core::sharing::{Change, Encoding, Stamps};
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, Region};
 
@@ -29,6 +33,21 @@ const LAP: u64 = 1 << MESSAGE_BITS;
 /// No message is zero.
 const CLOSED: u64 = 0;
 
+/// No message has both these bits. With them, the other bits of a cell are a stamp.
+const STAMPED: u64 = 1 << 40 | 1;
+const LOW_STAMP: u64 = (1 << 39) - 1;
+pub const CELL: Encoding = Encoding {
+    embed: |stamp| STAMPED | (stamp & LOW_STAMP) << 1 | (stamp & !LOW_STAMP) << 2,
+    stamp_in: |cell| (cell & STAMPED == STAMPED).then_some(cell >> 1 & LOW_STAMP | cell >> 2 & !LOW_STAMP),
+};
+
+/// Makes a change in which no block changes hands.
+#[inline]
+pub fn plainly(change: Change<'_>) -> Result<bool, Error> {
+    // Relaxed on failure: the caller looks at the word again.
+    Ok(change.word.compare_exchange(change.from, change.to, SeqCst, Relaxed).is_ok())
+}
+
 /// What a cell says of one of its positions.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Look {
@@ -40,7 +59,8 @@ enum Look {
     Lapped,
 }
 
-pub struct Ring {
+pub struct Ring<S> {
+    pub stamps: S,
     pub region: Region,
     /// The most messages at once.
     pub capacity: u64,
@@ -48,10 +68,20 @@ pub struct Ring {
     pub cells: u64,
 }
 
-impl Ring {
-    /// The size of a ring of `cells` cells, which is empty if it is all zeros.
-    pub fn bytes(cells: u64) -> u64 {
-        CELLS + 8 * cells
+/// The size of a ring of `cells` cells, which is empty if it is all zeros.
+pub fn bytes(cells: u64) -> u64 {
+    CELLS + 8 * cells
+}
+
+impl<S: Stamps> Ring<S> {
+    #[inline]
+    fn value(&self, word: &AtomicU64, seen: u64, encoding: Encoding) -> u64 {
+        if (encoding.stamp_in)(seen).is_none() { seen } else { self.stamps.peek(word, encoding) }
+    }
+
+    #[inline]
+    fn head(&self) -> u64 {
+        self.value(self.region.u64(HEAD), self.region.u64(HEAD).load(Acquire), Encoding::USUAL)
     }
 
     fn cell(&self, position: u64) -> &AtomicU64 {
@@ -65,7 +95,7 @@ impl Ring {
 
     #[inline]
     fn look(&self, position: u64) -> Look {
-        let cell = self.cell(position).load(Acquire);
+        let cell = self.value(self.cell(position), self.cell(position).load(Acquire), CELL);
         match cell.wrapping_sub(self.lap_before(position)) / LAP {
             0 => Look::Vacant(cell),
             1 if cell % LAP == CLOSED => Look::Closed,
@@ -76,7 +106,7 @@ impl Ring {
 
     /// The head, which has passed a position whose cell has gone on.
     fn head_beyond(&self, position: u64) -> Result<u64, Error> {
-        Some(self.region.u64(HEAD).load(Acquire)).filter(|&head| head > position).ok_or(Error::Damaged)
+        Some(self.head()).filter(|&head| head > position).ok_or(Error::Damaged)
     }
 
     /// The first position without a message and, unless the queue is closed, the word in its cell.
@@ -93,58 +123,86 @@ impl Ring {
         }
     }
 
-    fn fill(&self, position: u64, cell: u64, message: u64) -> bool {
+    #[inline]
+    fn fill(
+        &self,
+        (position, cell): (u64, u64),
+        message: u64,
+        exchange: impl FnOnce(Change<'_>) -> Result<bool, Error>,
+    ) -> Result<bool, Error> {
         let new = self.lap_before(position).wrapping_add(LAP) | message;
-        // Relaxed on failure: the caller looks at the cell again.
-        self.cell(position).compare_exchange(cell, new, SeqCst, Relaxed).is_ok()
+        let filled = exchange(Change::new(self.cell(position), cell, new))?;
+        if !filled {
+            self.stamps.finish(self.cell(position), CELL);
+        }
+        Ok(filled)
     }
 
     fn has_room(&self, tail: u64) -> bool {
         // Signed, because the head may have passed a tail that was read earlier.
         let allows = |head: u64| (tail.wrapping_sub(head) as i64) < self.capacity as i64;
         allows(self.region.u64(SEEN_HEAD).load(Acquire)) || {
-            let head = self.region.u64(HEAD).load(Acquire);
+            let head = self.head();
             self.region.u64(SEEN_HEAD).store(head, Release);
             allows(head)
         }
     }
 
-    /// Appends what `message` returns, which is asked for just before each try that has room.
+    /// The place for the next message, and the word in its cell.
     #[inline]
-    pub fn push(&self, mut message: impl FnMut() -> Result<u64, Error>) -> Result<(), Error> {
+    pub fn vacancy(&self) -> Result<(u64, u64), Error> {
+        let (position, Some(cell)) = self.end()? else { return Err(Error::Closed) };
+        if self.has_room(position) { Ok((position, cell)) } else { Err(Error::Full) }
+    }
+
+    #[inline]
+    pub fn push(
+        &self,
+        message: u64,
+        mut exchange: impl FnMut(Change<'_>) -> Result<bool, Error>,
+    ) -> Result<(), Error> {
         loop {
-            let (position, Some(cell)) = self.end()? else { return Err(Error::Closed) };
-            if !self.has_room(position) {
-                return Err(Error::Full);
-            }
-            if self.fill(position, cell, message()?) {
+            let (position, cell) = self.vacancy()?;
+            if self.fill((position, cell), message, &mut exchange)? {
                 self.region.u64(TAIL).store(position.wrapping_add(1), Release);
                 return Ok(());
             }
         }
     }
 
+    /// The position of the oldest message, and the message.
     #[inline]
-    pub fn pop(&self) -> Result<u64, Error> {
-        let head = self.region.u64(HEAD);
-        let mut position = head.load(Acquire);
+    pub fn first(&self) -> Result<(u64, u64), Error> {
+        let mut position = self.head();
         loop {
             position = match self.look(position) {
                 Look::Vacant(_) => return Err(Error::Empty),
                 Look::Closed => return Err(Error::Closed),
                 Look::Lapped => self.head_beyond(position)?,
-                Look::Message(message) => {
-                    match head.compare_exchange(position, position.wrapping_add(1), SeqCst, Acquire) {
-                        Ok(_) => return Ok(message),
-                        Err(moved) => moved,
-                    }
-                }
+                Look::Message(message) => return Ok((position, message)),
             };
         }
     }
 
+    /// `exchange` also gets the message, which another receiver may have taken by then.
+    #[inline]
+    pub fn pop(
+        &self,
+        mut exchange: impl FnMut(u64, Change<'_>) -> Result<bool, Error>,
+    ) -> Result<u64, Error> {
+        loop {
+            let ((position, message), head) = (self.first()?, self.region.u64(HEAD));
+            if exchange(message, Change::new(head, position, position.wrapping_add(1)))? {
+                return Ok(message);
+            }
+            self.stamps.finish(head, Encoding::USUAL);
+        }
+    }
+
     pub fn close(&self) {
-        while matches!(self.end(), Ok((position, Some(cell))) if !self.fill(position, cell, CLOSED)) {}
+        while matches!(self.end(), Ok((position, Some(cell))) if self.fill((position, cell), CLOSED, plainly) == Ok(false))
+        {
+        }
     }
 
     pub fn is_closed(&self) -> bool {
@@ -153,7 +211,6 @@ impl Ring {
 
     pub fn len(&self) -> u64 {
         let end = self.end().map_or(0, |(position, _)| position);
-        // Relaxed: no cell is read on the strength of it.
-        end.saturating_sub(self.region.u64(HEAD).load(Relaxed)).min(self.capacity)
+        end.saturating_sub(self.head()).min(self.capacity)
     }
 }

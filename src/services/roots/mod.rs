@@ -5,21 +5,18 @@ mod table;
 
 use std::mem::ManuallyDrop;
 
+use crate::core::sharing::Stamps;
 use crate::shape::ROOTS_BYTES;
 use crate::sync::Region;
 use crate::{Damage, Error, Heap, Offset};
 pub(crate) use record::{HASH_START, hash};
 use record::{Key, UNTYPED, Value, WORDS, name_in};
-use table::{Change, Table};
+use table::{Change, HEAD, Table, plainly};
 
 /// As many as fit. Those beyond `Heap::MAX_ROOTS` let 88 writers work on a full table at once
 /// without taking each other's drafts.
 const RECORDS: u32 = 1240;
-const _: () = assert!(Table::<WORDS>::bytes(RECORDS) <= ROOTS_BYTES);
-
-fn table(region: &Region) -> Table<'_, WORDS> {
-    Table { region, records: RECORDS, limit: Heap::MAX_ROOTS as u32 }
-}
+const _: () = assert!(table::bytes(RECORDS, WORDS) <= ROOTS_BYTES);
 
 /// A name and what it stands for, as listed by [`Heap::roots`].
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -108,7 +105,7 @@ impl Heap {
             let Value { offset, kind } = Value::of(record);
             Root { name: name_in(record), offset, fingerprint: (kind != UNTYPED).then_some(kind) }
         };
-        let records = self.roots_region().map(|region| table(&region).snapshot()).unwrap_or_default();
+        let records = self.roots_region().map(|region| self.table(&region).snapshot()).unwrap_or_default();
         let mut roots: Vec<Root> = records.iter().map(describe).collect();
         roots.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         roots
@@ -138,8 +135,12 @@ impl Heap {
         self.usable_size(offset).is_ok_and(|room| room >= size).then_some(offset).ok_or(Error::WrongType)
     }
 
+    fn table<'a>(&'a self, region: &'a Region) -> Table<'a, impl Stamps, WORDS> {
+        Table { stamps: self.stamps(), region, records: RECORDS, limit: Self::MAX_ROOTS as u32 }
+    }
+
     fn look_up(&self, key: &Key) -> Option<Value> {
-        table(&self.roots_region()?).get(&key.0).as_ref().map(Value::of)
+        self.table(&self.roots_region()?).get(&key.0).as_ref().map(Value::of)
     }
 
     /// Points `name` to `offset`, or removes it, if `accept` agrees with the value that is returned.
@@ -157,7 +158,7 @@ impl Heap {
             (false, _) => (self.back_roots()?, Change::Put(key.record(Value { offset, kind: UNTYPED }))),
         };
         let decide = |old: Option<&_>| if accept(old.map(Value::of)) { change } else { Change::Keep };
-        Ok(table(&region).update(&key.0, decide, || {})?.as_ref().map(Value::of))
+        Ok(self.table(&region).update(&key.0, decide, plainly)?.as_ref().map(Value::of))
     }
 
     /// The root called `name`, which must be of this kind.
@@ -165,9 +166,17 @@ impl Heap {
         of_kind(self.look_up(&Key::new(name)?), kind)
     }
 
-    /// Removes the root called `name`, which must be of this kind.
-    pub(crate) fn take_root(&self, name: &[u8], kind: u64) -> Result<Offset, Error> {
-        of_kind(self.replace_root(name, Offset::NULL, |old| of_kind(old, kind).is_ok())?, kind)
+    /// Removes the root called `name` if it is the structure in `block`, and frees that.
+    ///
+    /// # Safety
+    /// Nobody uses the structure during or after this call.
+    pub(crate) unsafe fn destroy_root(&self, name: &[u8], block: Offset) -> Result<(), Error> {
+        let is_it = |old: Option<&_>| old.is_some_and(|old| Value::of(old).offset == block);
+        let decide = |old: Option<&_>| if is_it(old) { Change::Remove } else { Change::Keep };
+        let (key, region) = (Key::new(name)?, self.back_roots()?);
+        let old = self.table(&region).update(&key.0, decide, |change| self.take(block, change, HEAD))?;
+        // SAFETY: by this function's contract, and this call alone took the root.
+        if is_it(old.as_ref()) { unsafe { self.free(block) } } else { Err(Error::NoSuchRoot) }
     }
 
     /// The only way to make a root that has a type. `init` gets a zeroed block of `size` bytes.
@@ -188,9 +197,7 @@ impl Heap {
         init(self.pointer(offset));
         let record = key.record(Value { offset, kind });
         let decide = |old: Option<&_>| if old.is_none() { Change::Put(record) } else { Change::Keep };
-        // Owned until the last moment, so that it goes with a creator that is killed.
-        // SAFETY: nobody else knows of the candidate yet.
-        match table(&region).update(&key.0, decide, || _ = unsafe { self.disown(offset) })? {
+        match self.table(&region).update(&key.0, decide, |change| self.give(offset, change, HEAD))? {
             Some(winner) => of_kind(Some(Value::of(&winner)), kind),
             None => Ok(ManuallyDrop::new(candidate).1),
         }
@@ -200,8 +207,8 @@ impl Heap {
     pub(crate) fn check_roots(&self) -> Result<(), Damage> {
         let Some(region) = self.roots_region() else { return Ok(()) };
         let require = |holds: bool, what: &'static str| holds.then_some(()).ok_or(Damage::new(what, None));
-        require(table(&region).is_sound(), "a record in the table of roots has an impossible state")?;
-        let mut records = table(&region).snapshot();
+        require(self.table(&region).is_sound(), "a record in the table of roots has an impossible state")?;
+        let mut records = self.table(&region).snapshot();
         require(records.len() <= Self::MAX_ROOTS, "there are more roots than the table admits")?;
         for record in &records {
             let intact = Key::new(&name_in(record)).is_ok_and(|key| record.starts_with(&key.0));

@@ -13,6 +13,7 @@
 //! the clock or the tag keeps that value from coming back.
 
 use crate::core::Error;
+use crate::core::sharing::{self, Encoding, Stamps};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicU64, Region};
 
@@ -23,6 +24,24 @@ const INDEX_BITS: u32 = 11;
 const ENTERS_LIVE: u64 = 1 << (2 * INDEX_BITS);
 /// One step of the clock, which fills the upper 41 bits of the head and of a state word.
 const TICK: u64 = ENTERS_LIVE << 1;
+
+/// No record's number has both these bits. With them, the rest of the head is a stamp.
+const STAMPED: u64 = 3 << (INDEX_BITS - 2);
+const LOW_STAMP: u64 = (1 << (INDEX_BITS - 2)) - 1;
+pub const HEAD: Encoding = Encoding {
+    embed: |stamp| STAMPED | stamp & LOW_STAMP | (stamp & !LOW_STAMP) << 2,
+    stamp_in: |head| (head & STAMPED == STAMPED).then_some(head & LOW_STAMP | head >> 2 & !LOW_STAMP),
+};
+
+/// Makes a change of the head in which no block changes hands.
+pub fn plainly(change: sharing::Change<'_>) -> Result<bool, Error> {
+    Ok(change.word.compare_exchange(change.from, change.to, Release, Relaxed).is_ok())
+}
+
+/// The size of a table of `records` records of `words` words.
+pub const fn bytes(records: u32, words: usize) -> u64 {
+    HEAD_BYTES + (1 + words as u64) * records as u64 * 8
+}
 
 const FREE: u64 = 0;
 const DRAFT: u64 = 1;
@@ -71,27 +90,24 @@ pub enum Change<R> {
 }
 
 /// Records of `WORDS` 32-bit words, which are found by their first words.
-pub struct Table<'a, const WORDS: usize> {
+pub struct Table<'a, S, const WORDS: usize> {
+    pub stamps: S,
     pub region: &'a Region,
-    /// Below 2^11.
+    /// Below 1,536.
     pub records: u32,
     /// The most that may be live. The rest serve as drafts.
     pub limit: u32,
 }
 
-impl<const WORDS: usize> Table<'_, WORDS> {
-    /// The size of a table of `records` records.
-    pub const fn bytes(records: u32) -> u64 {
-        HEAD_BYTES + (1 + WORDS as u64) * records as u64 * 8
-    }
-
+impl<S: Stamps, const WORDS: usize> Table<'_, S, WORDS> {
     /// Column 0 holds the states. A search reads only that and the next, so each is contiguous.
     fn cell(&self, column: usize, index: u32) -> &AtomicU64 {
         self.region.u64(HEAD_BYTES + (column as u64 * u64::from(self.records) + u64::from(index)) * 8)
     }
 
     fn head(&self) -> Head {
-        Head(self.region.u64(0).load(Acquire))
+        let head = self.region.u64(0).load(Acquire);
+        Head(if (HEAD.stamp_in)(head).is_none() { head } else { self.stamps.peek(self.region.u64(0), HEAD) })
     }
 
     /// The state of a record at `head` or later.
@@ -106,17 +122,27 @@ impl<const WORDS: usize> Table<'_, WORDS> {
 
     /// Replaces `head` with `next`, unless somebody else has changed it.
     fn advance(&self, head: Head, next: Head) -> bool {
+        self.advance_by(head, next, plainly) == Ok(true)
+    }
+
+    fn advance_by(
+        &self,
+        head: Head,
+        next: Head,
+        exchange: impl FnOnce(sharing::Change<'_>) -> Result<bool, Error>,
+    ) -> Result<bool, Error> {
         for (index, state) in head.news().filter(|&(index, _)| index < self.records) {
             let old = self.cell(0, index).load(Acquire);
             if self.head() != head {
-                return false;
+                return Ok(false);
             }
             if old != state.0 {
                 // Fails only if another helper was first.
                 let _ = self.cell(0, index).compare_exchange(old, state.0, Release, Relaxed);
             }
         }
-        self.region.u64(0).compare_exchange(head.0, next.0, Release, Relaxed).is_ok()
+        self.stamps.finish(self.region.u64(0), HEAD);
+        exchange(sharing::Change::new(self.region.u64(0), head.0, next.0))
     }
 
     /// The contents of a record, unless it has left `state`.
@@ -175,12 +201,12 @@ impl<const WORDS: usize> Table<'_, WORDS> {
     }
 
     /// Changes the record of `key` as `decide` says, in one step, and returns the one that was
-    /// there. `decide` always puts the same record. `ready` runs just before each try to put it.
+    /// there. `decide` always puts the same record. `exchange` makes each try at that step.
     pub fn update(
         &self,
         key: &[u32],
         decide: impl Fn(Option<&[u32; WORDS]>) -> Change<[u32; WORDS]>,
-        mut ready: impl FnMut(),
+        mut exchange: impl FnMut(sharing::Change<'_>) -> Result<bool, Error>,
     ) -> Result<Option<[u32; WORDS]>, Error> {
         let mut draft = None;
         let outcome = loop {
@@ -206,17 +232,19 @@ impl<const WORDS: usize> Table<'_, WORDS> {
                         draft = Some((index, state));
                         self.write(index, state, &record);
                     }
-                    ready();
                     // Taking the draft away would have changed the head.
-                    if self.advance(head, head.next(Some((index, LIVE)), old)) {
-                        return Ok(found);
+                    match self.advance_by(head, head.next(Some((index, LIVE)), old), &mut exchange) {
+                        Ok(true) => return Ok(found),
+                        Ok(false) => continue,
+                        Err(error) => break Err(error),
                     }
-                    continue;
                 }
-                Change::Remove if old.is_some() => match self.advance(head, head.next(None, old)) {
-                    true => break Ok(found),
-                    false => continue,
-                },
+                Change::Remove if old.is_some() => {
+                    match self.advance_by(head, head.next(None, old), &mut exchange) {
+                        Ok(false) => continue,
+                        removed => break removed.map(|_| found),
+                    }
+                }
                 Change::Keep if old.is_some() => break Ok(found),
                 Change::Keep | Change::Remove => Ok(None),
             };

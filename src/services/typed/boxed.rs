@@ -49,6 +49,19 @@ impl<'h, T: FromBytes> ShmBox<'h, T> {
         unsafe { Self::build(heap, size_of::<T>(), Heap::allocate_owned, |to| to.cast::<T>().write(value)) }
     }
 
+    /// A value whose bytes are all zero, to be filled in where it lies. So it may be larger than the stack.
+    ///
+    /// ```
+    /// let heap = shm_alloc::Options::new().anonymous()?;
+    /// let mut frame = shm_alloc::ShmBox::<[u8; 32 << 20]>::zeroed(&heap)?;
+    /// frame[0] = 1;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn zeroed(heap: &'h Heap) -> Result<Self, Error> {
+        // SAFETY: any bytes are a `T`, and these are initialized.
+        unsafe { Self::build(heap, size_of::<T>(), Heap::allocate_owned_zeroed, |_| {}) }
+    }
+
     /// The inverse of [`into_offset`](Self::into_offset), in any process. An offset at which no
     /// live block of that size starts is refused.
     ///
@@ -150,6 +163,10 @@ impl<'h, T: Contents + ?Sized> ShmBox<'h, T> {
             heap.adopt(block)?;
             Ok(ManuallyDrop::into_inner(boxed))
         }
+    }
+
+    pub(crate) fn heap(this: &Self) -> &'h Heap {
+        this.heap
     }
 
     /// What a box made now records of its process. A child has its own copy of a private heap, and

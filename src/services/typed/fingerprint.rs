@@ -6,16 +6,16 @@ use std::sync::atomic::{
 };
 
 use crate::services::roots::{HASH_START, hash};
-use crate::{AtomicOffset, AtomicTypedOffset, Offset, TypedOffset};
+use crate::{AtomicOffset, AtomicTaggedOffset, AtomicTypedOffset, Offset, TypedOffset};
 
 /// A type that a root or a queue can record, so that opening it as another type is an error.
 ///
-/// Numbers, their atomics, offsets, arrays, slices and `str` have a fingerprint.
+/// Numbers, their atomics, offsets, cells, locks, arrays, slices and `str` have a fingerprint.
 /// [`fingerprint!`](crate::fingerprint) gives one to a struct.
 ///
 /// # Safety
 /// Types with one fingerprint, in all programs that share a heap, have the same layout and the same
-/// valid values, and are mutable through a shared reference in the same places and the same way.
+/// valid values, which rules out references, and are mutable through a shared reference in the same places and the same way.
 pub unsafe trait Fingerprint: Send + Sync {
     /// A hash of the type's structure.
     const FINGERPRINT: u64;
@@ -104,7 +104,12 @@ macro_rules! by_name {
 by_name!(u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize, f32, f64, str);
 by_name!(AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize);
 by_name!(AtomicI8, AtomicI16, AtomicI32, AtomicI64, AtomicIsize);
-by_name!(Offset, AtomicOffset, TypedOffset<T>, AtomicTypedOffset<T>);
+by_name!(Offset, AtomicOffset, AtomicTaggedOffset, TypedOffset<T>, AtomicTypedOffset<T>);
+
+// SAFETY: it has no bytes.
+unsafe impl Fingerprint for () {
+    const FINGERPRINT: u64 = describe("<unit>", &[]);
+}
 
 // SAFETY: the elements and their number determine an array.
 unsafe impl<T: Fingerprint, const N: usize> Fingerprint for [T; N] {

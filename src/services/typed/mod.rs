@@ -4,14 +4,17 @@ mod boxed;
 mod contents;
 mod fingerprint;
 mod offset;
+mod tagged;
 
-use zerocopy::FromBytes;
+use zerocopy::FromZeros;
 
 pub use boxed::ShmBox;
 pub use contents::Contents;
+pub(crate) use contents::room_for;
 pub(crate) use fingerprint::kind_of;
 pub use fingerprint::{Fingerprint, describe, describe_field};
 pub use offset::{AtomicTypedOffset, TypedOffset};
+pub use tagged::{AtomicTaggedOffset, TaggedOffset};
 
 use crate::{Error, Heap, Offset};
 
@@ -30,7 +33,7 @@ impl Heap {
     /// assert_eq!(heap.find::<u64>("visits"), Err(shm_alloc::Error::WrongType));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn find_or_create<T: FromBytes + Fingerprint>(
+    pub fn find_or_create<T: Fingerprint>(
         &self,
         name: impl AsRef<[u8]>,
         init: impl FnOnce() -> T,
@@ -41,20 +44,30 @@ impl Heap {
         self.object(self.find_or_create_root(name.as_ref(), kind_of(T::FINGERPRINT), size, write)?)
     }
 
+    /// As [`find_or_create`](Self::find_or_create), for an object that starts as zeros. It is made
+    /// where it lies, so it may be larger than the stack.
+    pub fn find_or_create_zeroed<T: FromZeros + Fingerprint>(
+        &self,
+        name: impl AsRef<[u8]>,
+    ) -> Result<&T, Error> {
+        let size = contents::room_for::<T>(size_of::<T>());
+        self.object(self.find_or_create_root(name.as_ref(), kind_of(T::FINGERPRINT), size, |_| {})?)
+    }
+
     /// The object called `name`, or [`Error::NoSuchRoot`]. A read-only heap refuses, because a
     /// reference to an atomic can write.
-    pub fn find<T: FromBytes + Fingerprint>(&self, name: impl AsRef<[u8]>) -> Result<&T, Error> {
+    pub fn find<T: Fingerprint>(&self, name: impl AsRef<[u8]>) -> Result<&T, Error> {
         self.object(self.find_root(name.as_ref(), kind_of(T::FINGERPRINT))?)
     }
 
     /// `offset` is that of a root with the fingerprint of `T`.
-    fn object<T: FromBytes + Fingerprint>(&self, offset: Offset) -> Result<&T, Error> {
+    fn object<T: Fingerprint>(&self, offset: Offset) -> Result<&T, Error> {
         self.require_writable()?;
         let is_aligned = offset.get().is_multiple_of(align_of::<T>() as u64);
         if self.usable_size(offset)? < contents::room_for::<T>(size_of::<T>()) || !is_aligned {
             return Err(Error::Damaged);
         }
-        // SAFETY: the block is long enough and aligned, and any bytes are a `T`. Only `find_or_create`
+        // SAFETY: the block is long enough and aligned. Only a call that has made a `T` there
         // gives a root this fingerprint, so everyone shares the block as a `T`, which is `Sync`.
         Ok(unsafe { &*self.pointer(offset).cast() })
     }

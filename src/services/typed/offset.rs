@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::{Heap, Offset};
+use crate::{AtomicOffset, Heap, Offset};
 
 /// The [`Offset`] of a `T`. Like a raw pointer, it is safe to make and unsafe to follow.
 ///
@@ -110,6 +110,12 @@ impl<T: ?Sized> AtomicTypedOffset<T> {
         Self(AtomicU64::new(offset.0), PhantomData)
     }
 
+    /// The same word without its label, for [`Heap::protect`].
+    pub const fn untyped(&self) -> &AtomicOffset {
+        // SAFETY: both are transparent around an `AtomicU64`.
+        unsafe { &*std::ptr::from_ref(self).cast() }
+    }
+
     /// Reads the offset.
     pub fn load(&self, order: Ordering) -> TypedOffset<T> {
         TypedOffset::from_bits(self.0.load(order))
@@ -134,6 +140,29 @@ impl<T: ?Sized> AtomicTypedOffset<T> {
         failure: Ordering,
     ) -> Result<TypedOffset<T>, TypedOffset<T>> {
         let outcome = self.0.compare_exchange(current.0, new.0, success, failure);
+        outcome.map(TypedOffset::from_bits).map_err(TypedOffset::from_bits)
+    }
+
+    /// As [`compare_exchange`](Self::compare_exchange), but it may fail for no reason.
+    pub fn compare_exchange_weak(
+        &self,
+        current: TypedOffset<T>,
+        new: TypedOffset<T>,
+        success: Ordering,
+        failure: Ordering,
+    ) -> Result<TypedOffset<T>, TypedOffset<T>> {
+        let outcome = self.0.compare_exchange_weak(current.0, new.0, success, failure);
+        outcome.map(TypedOffset::from_bits).map_err(TypedOffset::from_bits)
+    }
+
+    /// Writes what `change` makes of the offset, unless that is `None`. Either way it returns the old one.
+    pub fn fetch_update(
+        &self,
+        set: Ordering,
+        fetch: Ordering,
+        mut change: impl FnMut(TypedOffset<T>) -> Option<TypedOffset<T>>,
+    ) -> Result<TypedOffset<T>, TypedOffset<T>> {
+        let outcome = self.0.fetch_update(set, fetch, |old| Some(change(TypedOffset::from_bits(old))?.0));
         outcome.map(TypedOffset::from_bits).map_err(TypedOffset::from_bits)
     }
 }

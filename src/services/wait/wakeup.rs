@@ -1,4 +1,4 @@
-//! The word on which one side of a queue sleeps.
+//! The word on which callers sleep.
 //!
 //! Its low bit says that somebody may be asleep. Notifying adds one, which clears that bit and makes
 //! the word differ from what any sleeper expects. Sleepers are not counted, so one that is killed
@@ -13,7 +13,7 @@ const WAITING: u32 = 1;
 pub struct Wakeup<'a>(pub &'a AtomicU32);
 
 impl Wakeup<'_> {
-    /// Returns the value to sleep on, should one more look at the ring be in vain.
+    /// Returns the value to sleep on, should one more look at the structure be in vain.
     pub fn prepare_wait(&self) -> u32 {
         let value = self.0.fetch_or(WAITING, Relaxed) | WAITING;
         // Pairs with the load in `notify`: that look sees the change, or its author sees the bit.
@@ -21,7 +21,7 @@ impl Wakeup<'_> {
         value
     }
 
-    /// Follows a SeqCst exchange in the ring. Returns whether the caller must wake the sleepers.
+    /// Follows a SeqCst exchange in the structure. Returns whether the caller must wake the sleepers.
     #[inline]
     pub fn notify(&self) -> bool {
         // SeqCst keeps the load after that exchange, and pairs with the fence in `prepare_wait`.

@@ -1,0 +1,10 @@
+//! What several processes read at once: shared values, cells, and protected blocks.
+
+mod arc;
+mod cell;
+pub mod ffi;
+mod guard;
+
+pub use arc::ShmArc;
+pub use cell::ShmCell;
+pub use guard::Guard;

@@ -1,0 +1,92 @@
+//! Looking at the queues and topics that have names. It only reads, so it works on a read-only heap.
+
+use crate::core::Link;
+use crate::services::queue::QueueSite;
+use crate::services::topic::Broadcast;
+use crate::{Damage, Heap, Root};
+
+/// A link that looks wrong this often in a row is no race with a writer.
+const SIGHTINGS: u32 = 256;
+
+/// What a root holds, as told by [`Heap::structure`]. The figures are exact if it is quiet.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Structure {
+    /// A [`Queue`](crate::Queue).
+    #[non_exhaustive]
+    Queue {
+        /// The messages that wait.
+        len: u64,
+        /// The most that can.
+        capacity: u64,
+        /// Whether it is closed.
+        closed: bool,
+    },
+    /// A [`Topic`](crate::Topic).
+    #[non_exhaustive]
+    Topic {
+        /// The messages that were ever published.
+        published: u64,
+        /// How many a subscriber can be behind.
+        capacity: u64,
+        /// The subscriptions of living processes.
+        subscribers: u64,
+        /// The pid of the one that is furthest behind, and by how many messages.
+        slowest: Option<(u32, u64)>,
+    },
+}
+
+impl Heap {
+    /// The queue or topic that `root` stands for, whatever the type of its messages.
+    pub fn structure(&self, root: &Root) -> Option<Structure> {
+        self.queue_at(root).or_else(|| self.topic_at(root).map(|ring| self.describe_topic(ring)))
+    }
+
+    /// Any root can be passed in, but only a structure has its fingerprint as its first word.
+    fn kind_at(&self, root: &Root) -> Option<u64> {
+        self.find_root(&root.name, root.fingerprint?)
+            .is_ok_and(|offset| offset == root.offset)
+            .then_some(root.fingerprint?)
+    }
+
+    fn queue_at(&self, root: &Root) -> Option<Structure> {
+        let site = QueueSite::of(self, root.offset, self.kind_at(root)?).ok()?;
+        // SAFETY: these calls only read, and bound what they find. Only unsafe code frees a root.
+        let ring = unsafe { site.ring(self.stamps()) };
+        Some(Structure::Queue { len: ring.len(), capacity: ring.capacity, closed: ring.is_closed() })
+    }
+
+    fn topic_at(&self, root: &Root) -> Option<Broadcast<'_>> {
+        // SAFETY: as in `queue_at`.
+        unsafe { Broadcast::at(self, root.offset, self.kind_at(root)?) }.ok()
+    }
+
+    fn describe_topic(&self, ring: Broadcast<'_>) -> Structure {
+        let (processes, published) = (self.core().processes(), ring.end(self.stamps()));
+        let living =
+            ring.readers(self.stamps()).filter(|reader| !processes.has_ended(self.segment(), reader.life));
+        let lags: Vec<(u32, u64)> = living
+            .filter_map(|reader| {
+                let pid = processes.identity(processes.attached(reader.life)?)?.pid;
+                Some((pid, published.saturating_sub(reader.cursor)))
+            })
+            .collect();
+        let (subscribers, slowest) = (lags.len() as u64, lags.into_iter().max_by_key(|&(_, lag)| lag));
+        Structure::Topic { published, capacity: ring.cells.len() as u64, subscribers, slowest }
+    }
+
+    /// Verifies that each message of a topic is a shared value.
+    pub(crate) fn check_structures(&self) -> Result<(), Damage> {
+        for root in self.roots() {
+            let is_wrong = |link: Link| link != Link::NONE && !self.stamps().is_shared(link.control());
+            let mut messages = self.topic_at(&root).into_iter().flat_map(|ring| ring.messages(self.stamps()));
+            if messages.any(|link| (0..SIGHTINGS).all(|_| is_wrong(link()))) {
+                return Err(Damage::new(
+                    "a topic has a message that is no shared value",
+                    Some(root.offset.get()),
+                ));
+            }
+        }
+        Ok(())
+    }
+}
