@@ -271,6 +271,63 @@ uint64_t shm_subscription_missed(const shm_subscription *subscription);
 bool shm_subscription_wait(shm_subscription *subscription, int64_t timeout_ns);
 int shm_subscription_fd(shm_subscription *subscription);
 
+/* ---- Maps and caches of bytes. No call waits for another. ---- */
+
+/* A map is a root. With a `max_bytes` above 0 it is a cache, in which each entry counts its key, its
+ * value and 64 bytes. One that exists keeps its budget. */
+typedef struct shm_map shm_map;
+shm_map *shm_map_find_or_create(const char *name, uint64_t max_bytes);
+shm_map *shm_map_find(const char *name);
+
+/* The size of the value, of which up to `capacity` bytes are copied. For an absent key it returns
+ * -1, and errno is ENOENT. */
+ssize_t shm_map_get(shm_map *map, const void *key, size_t key_size, void *buffer, size_t capacity);
+
+/* The value where it lies, which stays as it is until shm_map_unref. */
+typedef struct shm_map_ref shm_map_ref;
+shm_map_ref *shm_map_get_ref(shm_map *map, const void *key, size_t key_size, const void **value,
+                             size_t *size);
+void shm_map_unref(shm_map_ref *ref);
+
+/* The entry expires after `ttl_ns`, or never for SHM_FOREVER. The second fails with EEXIST. */
+bool shm_map_put(shm_map *map, const void *key, size_t key_size, const void *value, size_t size,
+                 int64_t ttl_ns);
+bool shm_map_put_if_absent(shm_map *map, const void *key, size_t key_size, const void *value, size_t size,
+                           int64_t ttl_ns);
+
+/* NULL stands for no value. If the key does not have the expected bytes, errno is EAGAIN. */
+bool shm_map_compare_and_swap(shm_map *map, const void *key, size_t key_size, const void *expected,
+                              size_t expected_size, const void *value, size_t size, int64_t ttl_ns);
+
+/* Adds to an int64_t. An absent key starts at 0 with `ttl_ns`; any other keeps its expiry. `result`
+ * may be NULL. */
+bool shm_map_add(shm_map *map, const void *key, size_t key_size, int64_t delta, int64_t ttl_ns,
+                 int64_t *result);
+
+bool shm_map_remove(shm_map *map, const void *key, size_t key_size);
+
+/* Calls `visit` with a copy of each entry, until it returns nonzero. */
+bool shm_map_each(shm_map *map,
+                  int (*visit)(const void *key, size_t key_size, const void *value, size_t size,
+                               void *context),
+                  void *context);
+
+struct shm_map_stats {
+    uint64_t entries;
+    uint64_t bytes; /* what they count against the budget */
+    uint64_t max_bytes;
+    uint64_t evictions; /* of entries that had not expired */
+};
+
+/* Exact when the map is quiet. */
+ssize_t shm_map_count(shm_map *map);
+bool shm_map_get_stats(shm_map *map, struct shm_map_stats *stats, size_t size);
+
+bool shm_map_clear(shm_map *map);
+
+/* Removes the name, and frees the map and its entries. No process may use it any more. */
+bool shm_map_destroy(const char *name);
+
 /* ---- A lock whose next taker is told that the holder died. ---- */
 
 /* It lies in the heap, and starts as zeros. */

@@ -158,6 +158,8 @@ impl Error {
             Self::Locked => libc::EBUSY,
             Self::Interrupted => libc::EINTR,
             Self::NoResources => libc::EMFILE,
+            Self::OverBudget => libc::E2BIG,
+            Self::NotACounter => libc::ERANGE,
         }
     }
 }

@@ -41,6 +41,7 @@ pub use offset::{AtomicOffset, Offset};
 pub use services::containers::GlobalHeap;
 #[cfg(feature = "crossbeam-epoch")]
 pub use services::deferred::DeferredFree;
+pub use services::map::{Map, MapRef};
 pub use services::mutex::{ShmMutex, ShmMutexGuard};
 pub use services::queue::{Queue, SendError};
 pub use services::roots::Root;
@@ -61,6 +62,7 @@ pub mod ffi {
     };
     pub use crate::services::mutex::unlock;
     pub use crate::services::shared::ffi::{into_hold, new_hold, protect, release, unprotect, with_hold};
+    pub use crate::services::structures::untyped_map;
 }
 
 /// The examples in the docs, as doctests.
@@ -72,6 +74,8 @@ mod pages {
     struct Containers;
     #[doc = include_str!("../docs/services.md")]
     struct Services;
+    #[doc = include_str!("../docs/map.md")]
+    struct Map;
     #[doc = include_str!("../docs/sharing.md")]
     struct Sharing;
 }

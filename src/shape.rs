@@ -71,6 +71,14 @@ pub const FURTHER_HOLDERS: u64 = 31;
 /// The subscribers in each block of a topic's, which then has 512 bytes.
 pub const SUBSCRIBERS_PER_BLOCK: u64 = 7;
 
+/// The bits of a hash that a map's root and each branch below it use, and the most entries in a bucket.
+pub const ROOT_BITS: u32 = 8;
+pub const BRANCH_BITS: u32 = 4;
+pub const BUCKET_ENTRIES: usize = 7;
+
+/// A map has a tally for each hazard row, in blocks of 2^4.
+pub const TALLY_ORDER: u32 = 4;
+
 /// Records in the process table of a heap of `units` units.
 pub fn process_count(units: u32) -> u32 {
     units.clamp(2048, 16384)

@@ -139,7 +139,7 @@ fn intents() {
 fn hazard_rows() {
     let fields = fields!(HazardRow:
         hazards "Hazards", lease "Lease", exchange "stamp of its last", word "file position", stamped "while it is stamped",
-        value "new value", items "Items",
+        value "new value", witness "witness", items "Items",
     );
     compare("Hazard rows", &fields);
     assert!(PAGE.contains(&format!("A row has {} bytes", HazardRow::BYTES)));

@@ -4,6 +4,7 @@ mod call;
 mod classic;
 mod guard;
 mod maintenance;
+mod map;
 mod mutex;
 mod open;
 mod owned;

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 use shm_alloc::{Block, OrderStats, ProcessStats, Root};
 
+use crate::structures::{Figure, KINDS, figures};
 use crate::survey::Survey;
 
 /// One object, in ASCII.
@@ -16,6 +17,26 @@ pub fn render(survey: &Survey) -> String {
     object["sizes"] = survey.stats.sizes.iter().map(order).collect();
     object["roots"] = survey.roots.iter().map(root).collect();
     object["processes"] = survey.stats.processes.iter().map(process).collect();
+    for kind in KINDS {
+        let of_kind = survey.structures.iter().map(|(name, structure)| (name, figures(structure)));
+        let entry = |(name, (_, figures)): (&Vec<u8>, (_, Vec<Figure>))| {
+            let mut entry = named("name", name);
+            figures.into_iter().for_each(|(figure, _, value)| entry[figure] = value.into());
+            entry
+        };
+        object[format!("{kind}s")] = of_kind.filter(|(_, (found, _))| *found == kind).map(entry).collect();
+    }
+    text(&object)
+}
+
+/// An object with `bytes` as text under `field`, and exactly under `field_hex`.
+pub fn named(field: &str, bytes: &[u8]) -> Value {
+    let hex: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+    json!({ field: String::from_utf8_lossy(bytes), format!("{field}_hex"): hex })
+}
+
+/// In ASCII, and ending with a newline.
+pub fn text(object: &Value) -> String {
     // JSON lets DEL and the controls above it stand, but terminals act on them. They occur only in strings.
     let escape = |unit: u16| match u8::try_from(unit) {
         Ok(byte @ ..0x7f) => char::from(byte).to_string(),
@@ -29,12 +50,10 @@ fn order(order: &OrderStats) -> Value {
 }
 
 fn root((root, block): &(Root, Option<Block>)) -> Value {
-    json!({
-        "name": String::from_utf8_lossy(&root.name),
-        "name_hex": root.name.iter().map(|byte| format!("{byte:02x}")).collect::<String>(),
-        "offset": root.offset.get(),
-        "block_size": block.map(|block| block.size),
-    })
+    let mut entry = named("name", &root.name);
+    entry["offset"] = root.offset.get().into();
+    entry["block_size"] = block.map(|block| block.size).into();
+    entry
 }
 
 fn process(process: &ProcessStats) -> Value {

@@ -6,6 +6,7 @@ mod grid;
 mod grow;
 mod info;
 mod json;
+mod keys;
 mod maintenance;
 mod manual;
 mod map;
@@ -13,6 +14,7 @@ mod progress;
 mod prometheus;
 mod remove;
 mod run;
+mod structures;
 mod summary;
 mod survey;
 mod svg;
@@ -50,6 +52,8 @@ enum Command {
     Info(info::Info),
     Map(map::Map),
     Watch(watch::Watch),
+    Keys(keys::Keys),
+    Get(keys::Get),
     Check(maintenance::Check),
     Recover(maintenance::Recover),
     Trim(maintenance::Trim),
@@ -76,6 +80,8 @@ fn main() -> ExitCode {
         Command::Info(info) => info.run(),
         Command::Map(map) => map.run(),
         Command::Watch(watch) => watch.run(),
+        Command::Keys(keys) => keys.run(),
+        Command::Get(get) => get.run(),
         Command::Check(check) => check.run(),
         Command::Recover(recover) => recover.run(),
         Command::Trim(trim) => trim.run(),

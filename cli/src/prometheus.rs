@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use shm_alloc::{OrderStats, ProcessStats};
 
+use crate::structures::figures;
 use crate::survey::Survey;
 use crate::text::{is_visible, printable};
 
@@ -28,7 +29,7 @@ impl Page {
 pub fn render(survey: &Survey) -> String {
     let mut page = Page { heap: label(survey.path.as_os_str().as_bytes()), text: String::new() };
     for (name, help, value) in survey.totals() {
-        let has_unit = ["_bytes", "_blocks", "_processes"].iter().any(|unit| name.ends_with(unit));
+        let has_unit = ["_bytes", "_blocks", "_processes", "_values"].iter().any(|unit| name.ends_with(unit));
         page.gauge(
             &format!("{name}{}", if has_unit { "" } else { "_bytes" }),
             help,
@@ -82,6 +83,20 @@ pub fn render(survey: &Survey) -> String {
         (format!(",name=\"{}\"", label(&root.name)), block.map_or(0, |block| block.size))
     });
     page.gauge("root_block_bytes", "The size of the block that a root points into, or 0.", roots);
+
+    let mut series = BTreeMap::<_, Vec<_>>::new();
+    for (name, structure) in &survey.structures {
+        let (kind, figures) = figures(structure);
+        for (figure, help, value) in figures {
+            series
+                .entry((kind, figure, help))
+                .or_default()
+                .extend(value.map(|value| (format!(",name=\"{}\"", label(name)), value)));
+        }
+    }
+    series
+        .into_iter()
+        .for_each(|((kind, figure, help), samples)| page.gauge(&format!("{kind}_{figure}"), help, samples));
     page.text
 }
 

@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use shm_alloc::{OrderStats, ProcessStats};
 
 use crate::grid::Class;
+use crate::structures::describe;
 use crate::survey::Survey;
 use crate::text::{self, BAD, FAINT, STRONG, count, printable, size};
 
@@ -72,6 +73,13 @@ fn totals(survey: &Survey) -> Vec<String> {
         ),
         line("resident", stats.resident_bytes, "taken from the system, metadata included".to_owned()),
     ];
+    if stats.shared_values + stats.retired_blocks > 0 {
+        let retired = count(stats.retired_blocks, "retired block");
+        lines.push(format!(
+            "{:<9}{STRONG}{:>9}{STRONG:#}  values, and {retired}",
+            "shared", stats.shared_values
+        ));
+    }
     if survey.needs_recovery() {
         let owned = size(survey.dead().map(|process| process.owned_bytes).sum());
         lines.push(line(
@@ -117,7 +125,10 @@ fn orders(orders: &[OrderStats]) -> Vec<String> {
 fn roots(survey: &Survey) -> Vec<String> {
     let rows = survey.roots.iter().map(|(root, block)| {
         let block = block.map_or_else(|| "not live".to_owned(), |block| text::block_size(block.size));
-        format!("{:>#14x} {block:>9}  {}", root.offset.get(), printable(&root.name))
+        let structure = survey.structures.iter().find(|(name, _)| *name == root.name);
+        let figures =
+            structure.map_or(String::new(), |(_, found)| format!("  {FAINT}{}{FAINT:#}", describe(found)));
+        format!("{:>#14x} {block:>9}  {}{figures}", root.offset.get(), printable(&root.name))
     });
     table(format!("{:>14} {:>9}  root", "offset", "block"), rows, "no roots")
 }

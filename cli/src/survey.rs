@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use shm_alloc::{Area, Block, Fit, Heap, Options, OrderStats, ProcessStats, Root, Stats};
+use shm_alloc::{Area, Block, Fit, Heap, Options, OrderStats, ProcessStats, Root, Stats, Structure};
 
 use crate::failure::Failure;
 use crate::{progress, target};
@@ -16,6 +16,8 @@ pub struct Survey {
     pub max_alloc_tight: u64,
     /// Each root, with the live block that it points into.
     pub roots: Vec<(Root, Option<Block>)>,
+    /// The names of the queues, topics and maps among them, each with its figures.
+    pub structures: Vec<(Vec<u8>, Structure)>,
 }
 
 impl Survey {
@@ -36,6 +38,9 @@ impl Survey {
             let block = heap.block_at(root.offset).ok();
             (root, block)
         };
+        let roots = heap.roots();
+        let structures =
+            roots.iter().filter_map(|root| Some((root.name.clone(), heap.structure(root)?))).collect();
         let tight = heap.fd().and_then(|fd| Options::new().read_only(true).fit(Fit::Tight).open_fd(fd).ok());
         Self {
             path: path.to_owned(),
@@ -43,7 +48,8 @@ impl Survey {
             min_alloc: heap.min_alloc() as u64,
             max_alloc: heap.max_alloc() as u64,
             max_alloc_tight: tight.as_ref().unwrap_or(heap).max_alloc() as u64,
-            roots: heap.roots().into_iter().map(with_block).collect(),
+            roots: roots.into_iter().map(with_block).collect(),
+            structures,
         }
     }
 
@@ -89,7 +95,7 @@ impl Survey {
     }
 
     /// The totals for machines: name, meaning and value.
-    pub fn totals(&self) -> [(&'static str, &'static str, u64); 13] {
+    pub fn totals(&self) -> [(&'static str, &'static str, u64); 15] {
         let stats = &self.stats;
         [
             ("capacity", "The size asked for at creation.", stats.capacity),
@@ -113,6 +119,8 @@ impl Survey {
                 "The largest request that the heap accepts under a tight fit.",
                 self.max_alloc_tight,
             ),
+            ("shared_values", "Values that are freed with their last holder.", stats.shared_values),
+            ("retired_blocks", "Blocks that wait for a reader or a batch.", stats.retired_blocks),
         ]
     }
 }

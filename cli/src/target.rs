@@ -1,5 +1,6 @@
 //! The FILE argument, and opening the heap in it.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
@@ -13,6 +14,12 @@ pub struct Target {
     /// The heap's file [default: $SHM_FILE]
     #[arg(value_hint = ValueHint::FilePath)]
     file: Option<PathBuf>,
+}
+
+impl From<Option<&OsString>> for Target {
+    fn from(file: Option<&OsString>) -> Self {
+        Self { file: file.map(PathBuf::from) }
+    }
 }
 
 impl Target {

@@ -34,6 +34,23 @@ pub fn printable(bytes: &[u8]) -> String {
     text
 }
 
+/// The inverse of [`printable`]. A backslash that starts no escape stands for itself.
+pub fn unescape(mut text: &[u8]) -> Vec<u8> {
+    let digit = |digit: &u8| char::from(*digit).to_digit(16);
+    let next = || {
+        let (byte, rest) = match text {
+            [b'\\', b'\\', rest @ ..] => (b'\\', rest),
+            [b'\\', b'x', high, low, rest @ ..] if digit(high).and(digit(low)).is_some() => {
+                ((digit(high)? << 4 | digit(low)?) as u8, rest)
+            }
+            _ => text.split_first().map(|(byte, rest)| (*byte, rest))?,
+        };
+        text = rest;
+        Some(byte)
+    };
+    std::iter::from_fn(next).collect()
+}
+
 /// The standard library knows which characters control, reorder or hide text: it escapes them. It
 /// spares a combining mark only after a letter.
 pub fn is_visible(character: char) -> bool {

@@ -27,6 +27,7 @@ mod attach;
 mod caches;
 mod channel;
 mod fences;
+mod map;
 mod mutex;
 mod queue;
 mod recovery;

@@ -20,6 +20,16 @@ pub mod wait {
     pub use waiters::{Effort, FOREVER, Waiters};
 }
 
+#[path = "../../src/services/map"]
+#[allow(dead_code)]
+pub mod map {
+    pub mod entry;
+    mod eviction;
+    pub mod table;
+    mod tally;
+    mod trie;
+}
+
 #[path = "../../src/services/topic/broadcast.rs"]
 #[allow(dead_code)]
 pub mod broadcast;

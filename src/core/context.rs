@@ -1,5 +1,7 @@
 //! One thread's way into the core, for the structures that are built of blocks.
 
+use std::ptr::NonNull;
+
 use super::Core;
 use super::cache::Caller;
 use super::error::Error;
@@ -41,6 +43,13 @@ impl<'a, P: Platform> Context<'a, P> {
     #[inline(always)]
     pub fn with_lease<T>(self, work: impl FnOnce(&mut Lease<'a, P>) -> Result<T, Error>) -> Result<T, Error> {
         self.sharing().with_lease(self.caller, work)
+    }
+
+    /// The address of `len` bytes at `offset`, which only damage leads outside the heap.
+    #[inline(always)]
+    pub fn address(self, offset: u64, len: u64) -> Result<NonNull<u8>, Error> {
+        let at = self.core.layout().data.saturating_add(offset);
+        self.core.platform().address(at..at.saturating_add(len)).ok_or(Error::Damaged)
     }
 
     /// A block that the caller owns, with a tight fit.

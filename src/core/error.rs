@@ -70,6 +70,10 @@ pub enum Error {
     Interrupted,
     /// The system refused a thread or a descriptor for a wait.
     NoResources,
+    /// The entry is larger than the map's whole budget.
+    OverBudget,
+    /// The value is not a number of 8 bytes, or the sum would overflow it.
+    NotACounter,
 }
 
 impl Error {
@@ -106,6 +110,10 @@ impl Error {
             Self::Locked => c"the lock is held",
             Self::Interrupted => c"a signal interrupted the wait",
             Self::NoResources => c"the system refused a thread or a descriptor for the wait",
+            Self::OverBudget => {
+                c"the entry is too large: its key, its value and 64 bytes exceed the map's budget"
+            }
+            Self::NotACounter => c"cannot add: the value is not a number of 8 bytes, or the sum overflows it",
         }
     }
 }

@@ -1,6 +1,7 @@
 //! What the core needs from the operating system.
 
 use std::ops::Range;
+use std::ptr::NonNull;
 
 use super::error::Error;
 use crate::sync::AtomicU64;
@@ -47,6 +48,8 @@ pub trait Platform {
     fn zero(&self, range: Range<u64>);
     /// The word at a position, which is backed. One that damage has led astray gives some other word.
     fn word(&self, position: u64) -> &AtomicU64;
+    /// The address of `range`, or `None` if that lies outside the heap.
+    fn address(&self, range: Range<u64>) -> Option<NonNull<u8>>;
     /// The inverse of `word`, or `None` if that lies outside the heap.
     fn position(&self, word: &AtomicU64) -> Option<u64>;
     /// Acts as a full fence in every thread within `reach`. False if it could not.

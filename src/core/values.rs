@@ -90,6 +90,14 @@ impl<'a, P: Platform> Context<'a, P> {
         self.value_in(body, len).inspect_err(|_| self.free(body))
     }
 
+    pub fn copy_value(self, bytes: &[u8], align: u64) -> Result<Held<'a>, Error> {
+        let held = self.new_value(bytes.len() as u64, align)?;
+        let (offset, len) = self.sharing().bytes_of(held.link.control());
+        // SAFETY: the value is new, and has this length.
+        unsafe { self.address(offset, len)?.as_ptr().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
+        Ok(held)
+    }
+
     /// Makes a value of the first `len` bytes of `body`, which has `LEAST_BODY` or more. The caller owns
     /// it, and still does after an error.
     pub fn value_in(self, body: u64, len: u64) -> Result<Held<'a>, Error> {

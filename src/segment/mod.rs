@@ -22,6 +22,7 @@ mod ticker;
 
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
+use std::ptr::NonNull;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
@@ -210,6 +211,13 @@ impl Platform for Segment {
         let position = (position as usize).min(self.mapping.len() - 8) & !7;
         // SAFETY: aligned and inside the mapping, and the core names only words that all use atomically.
         unsafe { self.mapping.start().add(position).cast().as_ref() }
+    }
+
+    #[inline(always)]
+    fn address(&self, range: Range<u64>) -> Option<NonNull<u8>> {
+        // SAFETY: inside the mapping.
+        (range.start <= range.end && range.end <= self.mapping.len() as u64)
+            .then(|| unsafe { self.mapping.start().add(range.start as usize) })
     }
 
     #[inline(always)]

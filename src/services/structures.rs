@@ -1,9 +1,10 @@
-//! Looking at the queues and topics that have names. It only reads, so it works on a read-only heap.
+//! Looking at the queues, topics and maps that have names. It only reads, so it works on a read-only heap.
 
 use crate::core::Link;
+use crate::services::map::MapSite;
 use crate::services::queue::QueueSite;
 use crate::services::topic::Broadcast;
-use crate::{Damage, Heap, Root};
+use crate::{Damage, Error, Heap, Map, Root};
 
 /// A link that looks wrong this often in a row is no race with a writer.
 const SIGHTINGS: u32 = 256;
@@ -34,12 +35,48 @@ pub enum Structure {
         /// The pid of the one that is furthest behind, and by how many messages.
         slowest: Option<(u32, u64)>,
     },
+    /// A [`Map`].
+    #[non_exhaustive]
+    Map {
+        /// Its entries, among them expired ones that have yet to be removed.
+        entries: u64,
+        /// What they count against the budget.
+        bytes: u64,
+        /// The budget, if it is a cache.
+        budget: Option<u64>,
+        /// The entries that were ever evicted before they expired.
+        evictions: u64,
+    },
+}
+
+/// The map that `root` stands for, with its values as bytes whatever their type.
+///
+/// # Safety
+/// Nothing is put into the map through the result, unless the map is one of bytes.
+pub unsafe fn untyped_map<'h>(heap: &'h Heap, root: &Root) -> Result<Map<'h>, Error> {
+    heap.require_writable()?;
+    heap.map_at(root).map(Map::at).ok_or(Error::WrongType)
 }
 
 impl Heap {
-    /// The queue or topic that `root` stands for, whatever the type of its messages.
+    /// The queue, topic or map that `root` stands for, whatever the type of its contents.
     pub fn structure(&self, root: &Root) -> Option<Structure> {
-        self.queue_at(root).or_else(|| self.topic_at(root).map(|ring| self.describe_topic(ring)))
+        let map = |site: MapSite<'_>| {
+            let totals = site.totals();
+            Structure::Map {
+                entries: totals.entries,
+                bytes: totals.bytes,
+                budget: site.budget(),
+                evictions: totals.evictions,
+            }
+        };
+        let topic = || self.topic_at(root).map(|ring| self.describe_topic(ring));
+        self.queue_at(root).or_else(topic).or_else(|| self.map_at(root).map(map))
+    }
+
+    fn map_at(&self, root: &Root) -> Option<MapSite<'_>> {
+        // SAFETY: as in `queue_at`.
+        unsafe { MapSite::at(self, root.offset, self.kind_at(root)?) }.ok()
     }
 
     /// Any root can be passed in, but only a structure has its fingerprint as its first word.
@@ -75,9 +112,15 @@ impl Heap {
         Structure::Topic { published, capacity: ring.cells.len() as u64, subscribers, slowest }
     }
 
-    /// Verifies that each message of a topic is a shared value.
+    /// Verifies that each message of a topic is a shared value, and that the index of a map leads to blocks.
     pub(crate) fn check_structures(&self) -> Result<(), Damage> {
         for root in self.roots() {
+            if self.map_at(&root).is_some_and(|site| !site.is_sound(SIGHTINGS)) {
+                return Err(Damage::new(
+                    "the index of a map leads to no block, or in a circle",
+                    Some(root.offset.get()),
+                ));
+            }
             let is_wrong = |link: Link| link != Link::NONE && !self.stamps().is_shared(link.control());
             let mut messages = self.topic_at(&root).into_iter().flat_map(|ring| ring.messages(self.stamps()));
             if messages.any(|link| (0..SIGHTINGS).all(|_| is_wrong(link()))) {

@@ -80,3 +80,13 @@ fn tokio_service() {
 fn stack() {
     assert_eq!(run_example("stack"), "60 kills, 0 nodes leaked\n1 block is live: the stack\n");
 }
+
+#[test]
+fn rate_limiter() {
+    let output = run_example("rate_limiter");
+    // A worker that is killed between the two maps serves one request fewer.
+    let served =
+        output.lines().filter_map(|line| line.strip_suffix(" times")?.rsplit(' ').next()?.parse().ok());
+    assert_eq!(served.filter(|times: &i64| (970..=1000).contains(times)).count(), 3, "{output}");
+    assert!(output.ends_with("30 kills, and 3 windows are open\n"), "{output}");
+}

@@ -1,6 +1,6 @@
 //! What is built on blocks, from C and C++, on a heap that Rust has open too.
 
-use shm_alloc::{Options, Queue, ShmArc, ShmBox, ShmCell};
+use shm_alloc::{Map, Options, Queue, ShmArc, ShmBox, ShmCell};
 use test_support::{Program, run, scratch};
 
 use crate::live_blocks;
@@ -32,4 +32,16 @@ fn c_shares_values_with_rust() {
     assert_eq!(run(program.command().env("SHM_FILE", &path)), "");
     assert_eq!(live_blocks(&heap), 2);
     assert_eq!(&*cell.load(&heap).unwrap().unwrap(), b"pong");
+}
+
+#[test]
+fn c_shares_maps_with_rust() {
+    let program = Program::build("tests/services/c/map.c", &["shm_alloc"], &["-std=c99", "-pedantic"]);
+    let folder = scratch();
+    let path = folder.path().join("heap");
+    let heap = Options::new().open(&path).unwrap();
+    let map = <Map>::find_or_create(&heap, "rust", None).unwrap();
+    map.put("ping", b"from rust", None).unwrap();
+    assert_eq!(run(program.command().env("SHM_FILE", &path)), "");
+    assert_eq!(map.get("pong").unwrap().unwrap(), b"from c");
 }

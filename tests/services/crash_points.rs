@@ -9,7 +9,7 @@ use std::path::Path;
 
 use rustix::fs::{SeekFrom, seek};
 use shm_alloc::{
-    AtomicOffset, Error, Heap, Offset, Options, Queue, ShmArc, ShmBox, ShmCell, Topic, WhenSlow,
+    AtomicOffset, Error, Heap, Map, Offset, Options, Queue, ShmArc, ShmBox, ShmCell, Topic, WhenSlow,
 };
 use test_support::{Child, Traced, memory_scratch};
 
@@ -184,4 +184,28 @@ fn linking_and_retiring() {
         verify,
         &[false, true, false],
     );
+}
+
+#[test]
+#[ignore = "long"]
+fn putting_evicting_and_destroying() {
+    let work = |heap, cache: &Map<'static>| {
+        cache.put("a", &[1], None).unwrap();
+        cache.put("a", &[2; 4096], None).unwrap();
+        cache.add("b", 1, None).unwrap();
+        // SAFETY: nothing uses it any more.
+        unsafe { <Map>::destroy(heap, "cache") }.unwrap();
+    };
+    let verify = |heap: &Heap| {
+        let cache = <Map>::find(heap, "cache").ok()?;
+        let lengths = ["a", "b"].map(|key| cache.read(key, <[u8]>::len).unwrap());
+        assert_eq!(cache.bytes() as usize, lengths.iter().flatten().map(|len| 1 + len + 64).sum());
+        let evictions = cache.evictions();
+        // SAFETY: nothing uses it any more.
+        unsafe { <Map>::destroy(heap, "cache") }.unwrap();
+        Some((lengths.map(|len| len.unwrap_or(0)), evictions))
+    };
+    let states = [([0, 0], 0), ([1, 0], 0), ([4096, 0], 0), ([4096, 8], 0), ([0, 8], 1), ([0, 0], 1)];
+    let expected: Vec<_> = states.into_iter().map(Some).chain([None]).collect();
+    findings(|heap| Map::find_or_create(heap, "cache", Some(4200)).unwrap(), work, verify, &expected);
 }

@@ -4,6 +4,8 @@ mod c_interface;
 mod crash_points;
 mod guards;
 mod kills;
+mod map;
+mod map_model;
 mod mutex;
 mod pipeline;
 mod queue;

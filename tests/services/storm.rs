@@ -5,9 +5,10 @@
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use shm_alloc::{
-    Error, Fit, Heap, Options, Queue, ShmArc, ShmBox, ShmCell, ShmMutex, ShmMutexGuard, Topic, WhenSlow,
+    Error, Fit, Heap, Map, Options, Queue, ShmArc, ShmBox, ShmCell, ShmMutex, ShmMutexGuard, Topic, WhenSlow,
 };
 use test_support::{Child, Rng};
 
@@ -50,11 +51,14 @@ fn new_value<'h>(heap: &'h Heap, rng: &mut Rng) -> Result<ShmArc<'h, [u8]>, Erro
 fn work(heap: &Heap, mut rng: Rng, keeps_going: impl Fn() -> bool) {
     let shared = heap.find::<Shared>("shared").unwrap();
     let (queue, topic) = (<Queue>::find(heap, "queue").unwrap(), <Topic>::find(heap, "topic").unwrap());
+    let cache = <Map>::find(heap, "cache").unwrap();
     let (mut held, mut subscription) = (VecDeque::<ShmArc<[u8]>>::new(), None);
     while keeps_going() {
         let cell = &shared.cells[rng.usize(..3)];
         let mut step = || -> Result<(), Error> {
-            match rng.u32(..14) {
+            let key = rng.u16(..3000).to_ne_bytes();
+            let ttl = rng.bool().then(|| Duration::from_millis(rng.u64(..50)));
+            match rng.u32(..24) {
                 0 | 1 => held.push_back(new_value(heap, &mut rng)?),
                 2 => held.extend(cell.load(heap)?),
                 3 => cell.store(heap, held.back())?,
@@ -79,6 +83,11 @@ fn work(heap: &Heap, mut rng: Rng, keeps_going: impl Fn() -> bool) {
                     let next = pair[0] + 1;
                     pair.iter_mut().for_each(|half| *std::hint::black_box(half) = next);
                 }
+                13..18 => cache.put(key, &[stamp(40); 40], ttl)?,
+                18 => cache.put_shared(key, held.back().ok_or(Error::Empty)?, ttl)?,
+                19 => _ = cache.put_if_absent(key, &new_box(heap, &mut rng)?, ttl)?,
+                20 | 21 => cache.get_ref(key)?.iter().for_each(|value| verify(value)),
+                22 => _ = cache.remove(key)?,
                 _ if rng.u32(..300) == 0 => _ = heap.trim()?,
                 _ => {}
             }
@@ -108,6 +117,8 @@ fn round(rng: &mut Rng, kills: u64) {
     let heap = Options::new().size(8 << 20).fit(fit).anonymous().unwrap();
     let shared = heap.find_or_create("shared", Shared::default).unwrap();
     <Queue>::find_or_create(&heap, "queue", 5).and(<Topic>::find_or_create(&heap, "topic", 3)).unwrap();
+    let budget = [1 << 20, 1 << 40][rng.usize(..2)];
+    let cache = <Map>::find_or_create(&heap, "cache", Some(budget)).unwrap();
     let is_over = ShmBox::new(&heap, AtomicU64::new(0)).unwrap();
     let survivor = Child::fork(|| work(&heap, rng.fork(), || is_over.load(Relaxed) == 0));
     let mut victims = VecDeque::new();
@@ -133,8 +144,23 @@ fn round(rng: &mut Rng, kills: u64) {
         .cells
         .iter()
         .for_each(|cell| cell.swap(&heap, None).unwrap().iter().for_each(|value| verify(value)));
+    // Then nothing that is left can expire.
+    std::thread::sleep(Duration::from_millis(50));
+    cache.put("", &[], None).unwrap();
+    let charges: Vec<u64> = cache
+        .iter()
+        .map(Result::unwrap)
+        .map(|(key, value)| (verify(&value), key.len() + value.len() + 64).1 as u64)
+        .collect();
+    assert_eq!((cache.count(), cache.bytes()), (Ok(charges.len()), charges.iter().sum()));
+    assert!(cache.bytes() <= budget);
     // SAFETY: nobody uses them any more.
-    unsafe { <Queue>::destroy(&heap, "queue").and(<Topic>::destroy(&heap, "topic")) }.unwrap();
+    unsafe {
+        <Queue>::destroy(&heap, "queue")
+            .and(<Topic>::destroy(&heap, "topic"))
+            .and(<Map>::destroy(&heap, "cache"))
+    }
+    .unwrap();
     assert_eq!((live_blocks(&heap), heap.stats().lost_bytes), (2, 0));
 }
 

@@ -6,3 +6,4 @@ mod looking;
 mod maintenance;
 mod rig;
 mod shell;
+mod structures;

@@ -138,6 +138,11 @@ impl Platform for Mock {
         unsafe { self.0.memory.region().place(position).get(0) }
     }
 
+    fn address(&self, range: Range<u64>) -> Option<std::ptr::NonNull<u8>> {
+        self.0.memory.require_backed(range.clone());
+        Some(std::ptr::NonNull::from(self.0.memory.bytes(range)).cast())
+    }
+
     fn position(&self, word: &crate::sync::AtomicU64) -> Option<u64> {
         Some(self.0.memory.position(std::ptr::from_ref(word).addr()))
     }

@@ -82,3 +82,7 @@ pub const FURTHER_HOLDERS: u64 = 1;
 pub const URGENT_BYTES: u64 = 64;
 pub const SPIN_TRIES: u32 = 1;
 pub const SUBSCRIBERS_PER_BLOCK: u64 = 1;
+pub const ROOT_BITS: u32 = 1;
+pub const BRANCH_BITS: u32 = 1;
+pub const BUCKET_ENTRIES: usize = 2;
+pub const TALLY_ORDER: u32 = 1;

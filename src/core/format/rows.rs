@@ -138,7 +138,9 @@ pub struct HazardRow {
     pub word: AtomicU64,
     pub stamped: AtomicU64,
     pub value: AtomicU64,
-    _unused: Unused<24>,
+    /// The file position of a word that is to learn whether the exchange happened, or 0.
+    pub witness: AtomicU64,
+    _unused: Unused<16>,
     pub items: [AtomicU64; ITEMS],
 }
 

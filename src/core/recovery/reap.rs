@@ -201,6 +201,13 @@ impl<P: Platform> Reaper<'_, P> {
         self.processes.all().any(holds) && self.reap_where(me, holds, &mut Recovery::default())
     }
 
+    /// Probes the processes that are in the middle of changing a structure.
+    pub fn reap_lessees(&self, me: Process) {
+        for lessee in self.sharing.lessees().filter(|&lessee| lessee != me) {
+            self.processes.counted(me, || self.reap(me, lessee));
+        }
+    }
+
     /// True if any was dead.
     fn reap_where(&self, me: Process, wanted: impl Fn(Process) -> bool, report: &mut Recovery) -> bool {
         self.processes.counted(me, || {

@@ -24,6 +24,9 @@ const STAMP_BITS: u32 = 58;
 /// In a row's `exchange`, below the stamp: the exchange has happened.
 const DONE: u64 = 1;
 
+/// In a witness, below the stamp: bit 0 has yet to flip.
+const PENDING: u64 = 2;
+
 /// How a kind of word holds a stamp.
 #[derive(Clone, Copy)]
 pub struct Encoding {
@@ -60,13 +63,16 @@ pub struct Change<'c> {
     pub takes: &'c [Thing],
     /// Whether that should go as soon as may be, instead of with a batch.
     pub urgent: bool,
+    /// A word of the heap that only lessees of this row write. Its bit 0 flips exactly if the exchange
+    /// happens, and after a kill by the time that the row is leased again.
+    pub witness: Option<&'c AtomicU64>,
 }
 
 impl<'c> Change<'c> {
     /// One in which nothing changes hands.
     #[inline]
     pub fn new(word: &'c AtomicU64, from: u64, to: u64) -> Self {
-        Self { word, from, to, gives: &[], takes: &[], urgent: false }
+        Self { word, from, to, gives: &[], takes: &[], urgent: false, witness: None }
     }
 }
 
@@ -124,7 +130,13 @@ impl<P: Platform> Sharing<'_, P> {
                 self.complete(word, stamped, stamp);
             }
         }
-        row.exchange.load(Acquire) & DONE != 0
+        let (exchange, witness) = (row.exchange.load(Acquire), row.witness.load(Acquire));
+        if exchange & DONE != 0 && witness != 0 {
+            let flip = |word: u64| (word & !1 == exchange >> 1 << 2 | PENDING).then_some(!word & 1);
+            // Relaxed: the lease passes it on.
+            let _ = self.store().platform().word(witness).fetch_update(Relaxed, Relaxed, flip);
+        }
+        exchange & DONE != 0
     }
 }
 
@@ -177,8 +189,8 @@ impl<P: Platform> Lease<'_, P> {
     /// `links` are items to give besides those of `change`.
     #[inline]
     fn exchange_with(&mut self, change: Change<'_>, encoding: Encoding, links: u32) -> Result<bool, Error> {
-        let (row, me) = (self.row, self.me());
-        let position = self.sharing.store().platform().position(change.word).ok_or(Error::Foreign)?;
+        let (row, me, platform) = (self.row, self.me(), self.sharing.store().platform());
+        let position = platform.position(change.word).ok_or(Error::Foreign)?;
         // Relaxed: only a lessee changes the number.
         let count = (row.exchange.load(Relaxed) >> 1 >> HAZARD_ROW_ORDER) + 1;
         let stamp = (count << HAZARD_ROW_ORDER | u64::from(self.index)) % (1 << STAMP_BITS);
@@ -187,6 +199,10 @@ impl<P: Platform> Lease<'_, P> {
         row.exchange.store(stamp << 1, Release);
         row.value.store(change.to, Release);
         row.word.store(position, Release);
+        let witness =
+            change.witness.and_then(|word| Some((word, platform.position(word)?, word.load(Relaxed) & 1)));
+        row.witness.store(witness.map_or(0, |(_, position, _)| position), Release);
+        witness.inspect(|(word, _, bit)| word.store(stamp << 2 | PENDING | bit, Release));
 
         indices(links).for_each(|index| self.set_item(index, self.item(index).in_role(Role::Giving, me)));
         let mut items = Items { links, ..Items::default() };
@@ -201,6 +217,7 @@ impl<P: Platform> Lease<'_, P> {
             row.stamped.store(0, Release);
             happened
         });
+        witness.inspect(|(word, _, bit)| word.store(bit ^ u64::from(happened == Ok(true)), Release));
         let (kept, gone) = match happened {
             Ok(true) => (items.taken, items.links | items.owned | items.plain),
             _ => {

@@ -20,6 +20,11 @@ pub enum Named {
 }
 
 impl<'a, P: Platform> Sharing<'a, P> {
+    pub fn lessees(&self) -> impl Iterator<Item = Process> + use<'a, P> {
+        let processes = self.caches.processes();
+        self.rows().filter_map(|(_, row)| processes.process(lessee(row.lease.load(Acquire))?.id().into()))
+    }
+
     /// For each lease, hazard and item, a function that reads what it names now.
     pub fn names(&self) -> impl Iterator<Item = impl Fn() -> Named + use<'a, P>> + use<'a, P> {
         type Reader = fn(u64) -> Option<Named>;

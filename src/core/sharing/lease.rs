@@ -61,13 +61,32 @@ impl<'a, P: Platform> Sharing<'a, P> {
         caller: Caller,
         work: impl FnOnce(&mut Lease<'a, P>) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let mut lease = self.first_row(caller, |index| {
-            let mut lease = self.try_lease(caller, index)?;
-            if !lease.has_room() {
-                lease.make_room();
-            }
-            if lease.has_room() { Some(lease) } else { (lease.end(), None).1 }
-        })?;
+        Self::run(self.first_row(caller, |index| self.lease_with_room(caller, index))?, work)
+    }
+
+    /// The same with one of the first `rows` rows.
+    #[cold]
+    pub fn with_early_lease<T>(
+        &self,
+        caller: Caller,
+        rows: u32,
+        work: impl FnOnce(&mut Lease<'a, P>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let lease = (0..rows.min(self.used())).find_map(|index| self.lease_with_room(caller, index));
+        Self::run(lease.ok_or(Error::TooManyGuards)?, work)
+    }
+
+    #[inline(always)]
+    fn lease_with_room(&self, caller: Caller, index: u32) -> Option<Lease<'a, P>> {
+        let mut lease = self.try_lease(caller, index)?;
+        if !lease.has_room() {
+            lease.make_room();
+        }
+        if lease.has_room() { Some(lease) } else { (lease.end(), None).1 }
+    }
+
+    #[inline(always)]
+    fn run<T>(mut lease: Lease<'a, P>, work: impl FnOnce(&mut Lease<'a, P>) -> T) -> T {
         let result = work(&mut lease);
         lease.end();
         result
@@ -75,6 +94,12 @@ impl<'a, P: Platform> Sharing<'a, P> {
 }
 
 impl<P: Platform> Lease<'_, P> {
+    /// The number of the row.
+    #[inline]
+    pub fn index(&self) -> u32 {
+        self.index
+    }
+
     #[inline]
     pub(super) fn me(&self) -> Process {
         self.caller.process

@@ -10,7 +10,7 @@ use zerocopy::FromBytes;
 use crate::core::{Context, Held, LEAST_BODY, Link};
 use crate::generation::generation;
 use crate::segment::Segment;
-use crate::services::typed::room_for;
+use crate::services::typed::{room_for, write_elements};
 use crate::{Contents, Error, Heap, Offset, ShmBox, TypedOffset};
 
 /// A value, slice or string that any number of threads and processes hold at once. It is freed when
@@ -64,6 +64,15 @@ impl<'h, T: FromBytes + Copy> ShmArc<'h, [T]> {
     pub fn from_slice(heap: &'h Heap, values: &[T]) -> Result<Self, Error> {
         // SAFETY: the elements are `Copy`.
         unsafe { Self::copy_of(heap, values) }
+    }
+}
+
+impl<'h, T: FromBytes> ShmArc<'h, [T]> {
+    /// `len` elements, each made from its index and written straight into the heap.
+    pub fn from_fn(heap: &'h Heap, len: usize, element: impl FnMut(usize) -> T) -> Result<Self, Error> {
+        let bytes = len.checked_mul(size_of::<T>()).ok_or(Error::TooLarge)?;
+        // SAFETY: the block has room for `len` elements, all of which are written.
+        unsafe { Self::build(heap, bytes, |to| write_elements(to, len, element)) }
     }
 }
 

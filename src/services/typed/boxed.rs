@@ -2,13 +2,13 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::mem::{ManuallyDrop, MaybeUninit};
+use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
 use zerocopy::FromBytes;
 
-use super::contents::{Contents, room_for};
+use super::contents::{Contents, room_for, write_elements};
 use crate::generation::generation;
 use crate::{Error, Heap, Offset, TypedOffset};
 
@@ -99,15 +99,10 @@ impl<'h, T: FromBytes> ShmBox<'h, [T]> {
     /// assert_eq!(*shm_alloc::ShmBox::from_fn(&heap, 4, |n| n * n)?, [0, 1, 4, 9]);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn from_fn(heap: &'h Heap, len: usize, mut element: impl FnMut(usize) -> T) -> Result<Self, Error> {
+    pub fn from_fn(heap: &'h Heap, len: usize, element: impl FnMut(usize) -> T) -> Result<Self, Error> {
         let bytes = len.checked_mul(size_of::<T>()).ok_or(Error::TooLarge)?;
         // SAFETY: the block has room for `len` elements, all of which are written.
-        unsafe {
-            Self::build(heap, bytes, Heap::allocate_owned, |to| {
-                let slots = std::slice::from_raw_parts_mut(to.cast::<MaybeUninit<T>>(), len);
-                slots.iter_mut().enumerate().for_each(|(index, slot)| _ = slot.write(element(index)));
-            })
-        }
+        unsafe { Self::build(heap, bytes, Heap::allocate_owned, |to| write_elements(to, len, element)) }
     }
 
     /// `len` elements whose bytes are all zero, to be filled in where they lie.

@@ -1,5 +1,6 @@
 //! What a box can hold, and how it lies in a block.
 
+use std::mem::MaybeUninit;
 use std::ptr::slice_from_raw_parts_mut;
 
 use zerocopy::FromBytes;
@@ -70,4 +71,13 @@ pub fn room_for<T>(bytes: usize) -> usize {
         assert!(!std::mem::needs_drop::<T>(), "a type in the heap has no destructor");
     }
     bytes.max(align_of::<T>())
+}
+
+/// # Safety
+/// `to` is aligned, and has room for `len` elements that nothing else uses.
+#[inline]
+pub unsafe fn write_elements<T>(to: *mut u8, len: usize, mut element: impl FnMut(usize) -> T) {
+    // SAFETY: by this function's contract.
+    let slots = unsafe { std::slice::from_raw_parts_mut(to.cast::<MaybeUninit<T>>(), len) };
+    slots.iter_mut().enumerate().for_each(|(index, slot)| _ = slot.write(element(index)));
 }

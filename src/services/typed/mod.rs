@@ -10,7 +10,7 @@ use zerocopy::FromZeros;
 
 pub use boxed::ShmBox;
 pub use contents::Contents;
-pub(crate) use contents::room_for;
+pub(crate) use contents::{room_for, write_elements};
 pub(crate) use fingerprint::kind_of;
 pub use fingerprint::{Fingerprint, describe, describe_field};
 pub use offset::{AtomicTypedOffset, TypedOffset};
