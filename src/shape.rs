@@ -143,5 +143,6 @@ pub const ITEMS_PER_LEASE: u32 = 8;
 /// A retired block of this size or more does not wait for a batch.
 pub const URGENT_BYTES: u64 = 4 << 10;
 
-/// The tries that a wait makes before it sleeps.
+/// The tries that a wait makes before it sleeps: spinning, and then giving up its core.
 pub const SPIN_TRIES: u32 = 64;
+pub const YIELDS: u32 = 8;

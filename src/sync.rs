@@ -27,6 +27,16 @@ pub fn opaque(mut value: usize) -> usize {
     value
 }
 
+/// Asks the processor for the cache line of `word`, and the one after it, which are about to be read.
+#[inline(always)]
+pub fn prefetch_pair(_word: &AtomicU64) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch has no other effect, and never faults.
+    unsafe {
+        std::arch::asm!("prefetcht0 [{0}]", "prefetcht0 [{0} + 64]", in(reg) _word, options(readonly, nostack, preserves_flags));
+    }
+}
+
 /// A position in a region, resolved ahead of time for the fast paths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Place(NonNull<u8>);

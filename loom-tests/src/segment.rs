@@ -19,6 +19,10 @@ pub mod futex {
         false
     }
 
+    pub fn yield_core() -> Duration {
+        Duration::ZERO
+    }
+
     pub fn wake_all(word: &AtomicU32) {
         // Tells loom that the order of this call and a `wait` matters.
         word.fetch_add(0, Relaxed);

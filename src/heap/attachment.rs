@@ -85,7 +85,7 @@ impl Heap {
     }
 
     /// The calling process and thread, joined if need be. The call counts towards getting a cache.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn caller(&self) -> Result<Caller, Error> {
         let process = self.process()?;
         Ok(Caller {

@@ -50,7 +50,7 @@ impl Heap {
 
     /// Makes `change`, through which a structure gets a block that is plain or this process's. After a
     /// kill the block is either the structure's or freed.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn give(&self, block: Offset, change: Change<'_>, encoding: Encoding) -> Result<bool, Error> {
         let gives = &[Thing::Block(block.get())];
         self.context()?.with_lease(|lease| lease.exchange_as(Change { gives, ..change }, encoding))
@@ -58,7 +58,7 @@ impl Heap {
 
     /// Makes `change`, through which a structure gives up a block that nobody else reads. This process
     /// then owns it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take(&self, block: Offset, change: Change<'_>, encoding: Encoding) -> Result<bool, Error> {
         let (takes, context) = (&[Thing::Block(block.get())], self.context()?);
         let taken = context.with_lease(|lease| {

@@ -86,3 +86,4 @@ pub const ROOT_BITS: u32 = 1;
 pub const BRANCH_BITS: u32 = 1;
 pub const BUCKET_ENTRIES: usize = 2;
 pub const TALLY_ORDER: u32 = 1;
+pub const YIELDS: u32 = 1;

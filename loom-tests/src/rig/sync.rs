@@ -12,6 +12,8 @@ use super::trap;
 use crate::machine;
 pub use crate::machine::{fence, light_fence};
 
+pub fn prefetch_pair(_word: &AtomicU64) {}
+
 pub fn opaque(value: usize) -> usize {
     value
 }

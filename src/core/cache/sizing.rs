@@ -23,6 +23,9 @@ const MISS: u32 = 256;
 /// the misses did.
 const PRESSURE_LIMIT: u32 = 128 * MISS;
 
+/// In place of 1 for a bin that was used lately: that use was a request which it could not serve.
+const WANTED: u8 = 2;
+
 /// The growth of live memory between two looks for idle bins.
 const AGE_BYTES: u64 = 4 * SCAVENGE_BYTES;
 
@@ -49,6 +52,20 @@ impl Cache {
         let drawn = &self.handle.row().drawn;
         drawn.store((i64::from(drawn.load(Relaxed)) + bytes).max(0) as u32, Relaxed);
         self.recent(class).store(1, Relaxed);
+    }
+
+    /// Notes that a request has found nothing in a bin that has no fast path.
+    #[inline]
+    pub(super) fn note_wanted(self, class: Class) {
+        self.note_use(class, class.size() as i64);
+        self.recent(class).store(WANTED, Relaxed);
+    }
+
+    /// Whether such a bin should keep a block. A thread that only receives them would keep its senders
+    /// from using again the memory that is still in the processors' caches.
+    #[inline]
+    pub(super) fn wants(self, class: Class) -> bool {
+        self.bin(class).capacity() > 0 || self.recent(class).load(Relaxed) == WANTED
     }
 
     /// Notes that a block has left a bin that has no fast path.

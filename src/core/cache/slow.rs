@@ -112,7 +112,7 @@ impl<P: Platform> Caches<P> {
         if block.is_some() {
             cache.note_taken(class);
         } else {
-            cache.note_use(class, class.size() as i64);
+            cache.note_wanted(class);
             self.age(me, cache);
         }
         block
@@ -128,8 +128,9 @@ impl<P: Platform> Caches<P> {
             if class.has_fast_path() {
                 return (push() || self.make_room(me, cache, class) && push()).then_some(());
             }
-            let is_cached =
-                self.may_keep(me, cache, class) && (push() || self.after_miss(me, cache, class) && push());
+            let is_cached = cache.wants(class)
+                && self.may_keep(me, cache, class)
+                && (push() || self.after_miss(me, cache, class) && push());
             if is_cached {
                 cache.note_kept(class)
             } else {

@@ -170,13 +170,13 @@ impl<P: Platform> Stamps for Sharing<'_, P> {
 impl<P: Platform> Lease<'_, P> {
     /// Makes a change to a word of the usual kind, and returns whether the word had the value `from`.
     /// If not, which includes a stamp that stands for it, or on an error, everything is as it was.
-    #[inline]
+    #[inline(never)]
     pub fn exchange(&mut self, change: Change<'_>) -> Result<bool, Error> {
         self.exchange_as(change, Encoding::USUAL)
     }
 
     /// The same for a word with an encoding of its own.
-    #[inline]
+    #[inline(always)]
     pub fn exchange_as(&mut self, change: Change<'_>, encoding: Encoding) -> Result<bool, Error> {
         self.exchange_with(change, encoding, 0)
     }
@@ -187,7 +187,7 @@ impl<P: Platform> Lease<'_, P> {
     }
 
     /// `links` are items to give besides those of `change`.
-    #[inline]
+    #[inline(always)]
     fn exchange_with(&mut self, change: Change<'_>, encoding: Encoding, links: u32) -> Result<bool, Error> {
         let (row, me, platform) = (self.row, self.me(), self.sharing.store().platform());
         let position = platform.position(change.word).ok_or(Error::Foreign)?;
@@ -231,7 +231,7 @@ impl<P: Platform> Lease<'_, P> {
         happened
     }
 
-    #[inline]
+    #[inline(always)]
     fn announce(&mut self, change: &Change<'_>, items: &mut Items) -> Result<(), Error> {
         for &thing in change.gives {
             if let Thing::Block(offset) = thing {

@@ -36,15 +36,6 @@ impl<P: Platform> Sharing<'_, P> {
 }
 
 impl<P: Platform> Lease<'_, P> {
-    /// Frees places for a call's items. One pass is enough as a rule, and spares the hazards' lines.
-    #[cold]
-    pub(super) fn make_room(&mut self) {
-        self.flush(false);
-        if !self.has_room() {
-            self.flush(true);
-        }
-    }
-
     /// Makes one pass over the items, and more while that helps an urgent one or, if `thorough`, any.
     /// True if it freed anything.
     #[inline(never)]

@@ -8,8 +8,8 @@ use crate::core::cache::Caller;
 use crate::core::error::Error;
 use crate::core::format::Process;
 use crate::core::platform::Platform;
-use crate::sync::AtomicU64;
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use crate::sync::{AtomicU64, prefetch_pair};
 
 // A hazard's word is 0, or has the offset in bits 0-39, the process in bits 40-55, and three flags.
 pub(super) const OFFSET: u64 = (1 << PROCESS_SHIFT) - 1;
@@ -50,6 +50,8 @@ impl<'a, P: Platform> Sharing<'a, P> {
     /// Names the block at `offset`. It is safe once the caller has then seen it in a structure.
     #[inline(always)]
     pub fn protect(&self, caller: Caller, offset: u64) -> Result<Hazard<'a>, Error> {
+        // It arrives while the hazard is published.
+        prefetch_pair(self.word(offset));
         self.first_row(caller, |row| self.publish(row, naming(caller.process, offset)))
     }
 

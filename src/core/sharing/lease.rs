@@ -44,24 +44,32 @@ pub struct Lease<'a, P> {
 }
 
 impl<'a, P: Platform> Sharing<'a, P> {
-    #[inline]
-    pub(super) fn try_lease(&self, caller: Caller, index: u32) -> Option<Lease<'a, P>> {
-        let row = self.row(index);
-        let take = |word| lessee(word).is_none().then_some(word | u64::from(caller.process.id()));
+    /// Returns the items that may be in use.
+    #[inline(always)]
+    fn take_row(&self, me: Process, index: u32) -> Option<u32> {
+        let take = |word| lessee(word).is_none().then_some(word | u64::from(me.id()));
         // Acquire: pairs with `end` and with `resolve`, which pass on the items.
-        let old = row.lease.fetch_update(Acquire, Relaxed, take).ok()?;
-        let in_use = (old >> IN_USE_SHIFT) as u32 & ALL_ITEMS;
-        Some(Lease { sharing: *self, caller, index, row, in_use, is_due: false })
+        let old = self.row(index).lease.fetch_update(Acquire, Relaxed, take).ok()?;
+        Some((old >> IN_USE_SHIFT) as u32 & ALL_ITEMS)
+    }
+
+    #[inline(always)]
+    fn lease(&self, caller: Caller, index: u32, in_use: u32) -> Lease<'a, P> {
+        Lease { sharing: *self, caller, index, row: self.row(index), in_use, is_due: false }
+    }
+
+    pub(super) fn try_lease(&self, caller: Caller, index: u32) -> Option<Lease<'a, P>> {
+        self.take_row(caller.process, index).map(|in_use| self.lease(caller, index, in_use))
     }
 
     /// Runs `work` with a row that has room. `work` must not allocate, wait, or clear a hazard.
-    #[inline]
+    #[inline(always)]
     pub fn with_lease<T>(
         &self,
         caller: Caller,
         work: impl FnOnce(&mut Lease<'a, P>) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        Self::run(self.first_row(caller, |index| self.lease_with_room(caller, index))?, work)
+        self.run(caller, self.first_row(caller, |index| self.take_roomy_row(caller, index))?, work)
     }
 
     /// The same with one of the first `rows` rows.
@@ -72,25 +80,44 @@ impl<'a, P: Platform> Sharing<'a, P> {
         rows: u32,
         work: impl FnOnce(&mut Lease<'a, P>) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let lease = (0..rows.min(self.used())).find_map(|index| self.lease_with_room(caller, index));
-        Self::run(lease.ok_or(Error::TooManyGuards)?, work)
+        let taken = (0..rows.min(self.used())).find_map(|index| self.take_roomy_row(caller, index));
+        self.run(caller, taken.ok_or(Error::TooManyGuards)?, work)
+    }
+
+    /// It returns two numbers and no lease, which would be copied on the way.
+    #[inline(always)]
+    fn take_roomy_row(&self, caller: Caller, index: u32) -> Option<(u32, u32)> {
+        let in_use = self.take_row(caller.process, index)?;
+        Some((index, if has_room(in_use) { in_use } else { self.make_room(caller, index, in_use)? }))
+    }
+
+    /// Flushes a row that the caller has taken, and gives it back if that leaves no room.
+    #[cold]
+    fn make_room(&self, caller: Caller, index: u32, in_use: u32) -> Option<u32> {
+        let mut lease = self.lease(caller, index, in_use);
+        // One pass is enough as a rule, and spares the hazards' lines.
+        let is_roomy =
+            [false, true].into_iter().any(|thorough| (lease.flush(thorough), has_room(lease.in_use)).1);
+        if is_roomy { Some(lease.in_use) } else { (lease.end(), None).1 }
     }
 
     #[inline(always)]
-    fn lease_with_room(&self, caller: Caller, index: u32) -> Option<Lease<'a, P>> {
-        let mut lease = self.try_lease(caller, index)?;
-        if !lease.has_room() {
-            lease.make_room();
-        }
-        if lease.has_room() { Some(lease) } else { (lease.end(), None).1 }
-    }
-
-    #[inline(always)]
-    fn run<T>(mut lease: Lease<'a, P>, work: impl FnOnce(&mut Lease<'a, P>) -> T) -> T {
+    fn run<T>(
+        &self,
+        caller: Caller,
+        (index, in_use): (u32, u32),
+        work: impl FnOnce(&mut Lease<'a, P>) -> T,
+    ) -> T {
+        let mut lease = self.lease(caller, index, in_use);
         let result = work(&mut lease);
         lease.end();
         result
     }
+}
+
+#[inline(always)]
+fn has_room(in_use: u32) -> bool {
+    in_use.count_ones() + ITEMS_PER_LEASE <= ITEMS as u32
 }
 
 impl<P: Platform> Lease<'_, P> {
@@ -105,14 +132,9 @@ impl<P: Platform> Lease<'_, P> {
         self.caller.process
     }
 
-    #[inline]
-    pub(super) fn has_room(&self) -> bool {
-        self.in_use.count_ones() + ITEMS_PER_LEASE <= ITEMS as u32
-    }
-
-    /// Returns the row, after a flush if one is due or wanted.
-    #[inline]
-    pub(super) fn end(mut self) {
+    /// Returns the row, after a flush if one is due or wanted. It is the lease's last use.
+    #[inline(always)]
+    pub(super) fn end(&mut self) {
         if self.is_due {
             self.flush(false);
         }
@@ -161,7 +183,7 @@ impl<P: Platform> Lease<'_, P> {
 
     /// Makes an item of a block that is plain or the caller's, and makes the block plain. Also returns
     /// whether it was owned.
-    #[inline]
+    #[inline(always)]
     pub(super) fn put_block(&mut self, offset: u64, role: Role, urgent: bool) -> Result<(u32, bool), Error> {
         let (me, owners) = (self.me(), self.sharing.owners);
         let live = self.sharing.caches.spans().locate(offset)?;
@@ -184,12 +206,12 @@ impl<P: Platform> Lease<'_, P> {
 
     /// Makes the caller the owner of a block that it has just taken in an exchange, and that nobody
     /// else can be reading. If there is no room to record an owner, it gets the block plain.
-    #[inline]
+    #[inline(always)]
     pub fn adopt(&mut self, offset: u64) -> Result<(), Error> {
         self.find(Thing::Block(offset)).map(|index| self.adopt_item(index))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn adopt_item(&mut self, index: u32) {
         let (me, item) = (self.me(), self.item(index));
         self.set_item(index, item.in_role(Role::Moving, me));

@@ -93,7 +93,7 @@ impl<'a, P: Platform> Sharing<'a, P> {
     /// The word at an offset of the data.
     #[inline(always)]
     pub fn word(&self, offset: u64) -> &'a AtomicU64 {
-        self.store().platform().word(self.store().layout().data + offset)
+        self.store().platform().word(self.store().layout().data.wrapping_add(offset))
     }
 
     /// The count of rows that were ever used.

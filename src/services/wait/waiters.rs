@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::wakeup::Wakeup;
 use crate::core::Error;
 use crate::segment::futex;
-use crate::shape::SPIN_TRIES;
+use crate::shape::{SPIN_TRIES, YIELDS};
 use crate::sync::AtomicU32;
 use crate::sync::Ordering::Relaxed;
 
@@ -14,8 +14,16 @@ const PAUSES: u32 = 256 / SPIN_TRIES;
 
 /// Spinning is useless while the other side is idle or needs this core. After so many failures the
 /// waiters stop it, but for one wait in `SPIN_AGAIN`.
-const GIVE_UP: u32 = 2;
-const SPIN_AGAIN: u32 = 64;
+const GIVE_UP: u16 = 2;
+const SPIN_AGAIN: u16 = 64;
+
+/// A yield that takes this long has given a time slice to an unrelated program, which a sleeper would
+/// have preempted.
+const SLOW_YIELD: Duration = Duration::from_micros(600);
+
+/// The waits that go without yielding after that, and after yields that found nothing.
+const REST_IF_SLOW: u16 = 2000;
+const REST_IF_IDLE: u16 = 4;
 
 /// A sleeper looks for itself this often, in case the one who should wake it was stopped or killed.
 pub const NAP: Duration = Duration::from_millis(100);
@@ -45,7 +53,8 @@ pub fn timed(error: Error) -> Error {
 #[repr(C)]
 pub struct Waiters {
     wakeup: AtomicU32,
-    /// How often in a row they have spun in vain. Relaxed: a hint.
+    /// How often in a row they have spun in vain, and in the high half how many more waits go without
+    /// yielding. Relaxed: a hint.
     in_vain: AtomicU32,
 }
 
@@ -84,6 +93,37 @@ impl Waiters {
         attempt(Effort::Thorough).or_else(|_| self.wait(timeout.unwrap_or(FOREVER), true, attempt))
     }
 
+    /// Spins, and then lets others have the core, as far as either has lately paid off. A sleeper that
+    /// shares a core with its waker would preempt that at each message, where this takes whole batches.
+    fn linger<T>(&self, mut look: impl FnMut() -> Option<T>) -> Option<T> {
+        let hint = self.in_vain.load(Relaxed);
+        let (mut failures, mut rest) = (hint as u16, (hint >> u16::BITS) as u16);
+        let spin = |_| ((0..PAUSES).for_each(|_| std::hint::spin_loop()), look()).1;
+        let mut found = (failures < GIVE_UP || failures.is_multiple_of(SPIN_AGAIN))
+            .then(|| (0..SPIN_TRIES).find_map(spin))
+            .flatten();
+        failures = if found.is_some() { 0 } else { failures.wrapping_add(1) };
+        if found.is_none() && rest > 0 {
+            rest -= 1;
+        } else if found.is_none() {
+            let mut is_slow = false;
+            found = (0..YIELDS)
+                .find_map(|_| (!is_slow).then(|| (is_slow = futex::yield_core() > SLOW_YIELD, look()).1)?);
+            rest = if is_slow {
+                REST_IF_SLOW
+            } else if found.is_none() {
+                REST_IF_IDLE
+            } else {
+                0
+            };
+        }
+        let new = u32::from(rest) << u16::BITS | u32::from(failures);
+        if new != hint {
+            self.in_vain.store(new, Relaxed);
+        }
+        found
+    }
+
     #[cold]
     fn wait<T>(
         &self,
@@ -94,19 +134,9 @@ impl Waiters {
         let mut outcome = |effort| {
             Some(attempt(effort)).filter(|result| !matches!(result, Err(error) if is_pending(*error)))
         };
-        let failures = self.in_vain.load(Relaxed);
-        if failures < GIVE_UP || failures.is_multiple_of(SPIN_AGAIN) {
-            for _ in 0..SPIN_TRIES {
-                (0..PAUSES).for_each(|_| std::hint::spin_loop());
-                if let Some(result) = outcome(Effort::Quick) {
-                    if failures != 0 {
-                        self.in_vain.store(0, Relaxed);
-                    }
-                    return result;
-                }
-            }
+        if let Some(result) = self.linger(|| outcome(Effort::Quick)) {
+            return result;
         }
-        self.in_vain.store(failures.wrapping_add(1), Relaxed);
         let start = (timeout != FOREVER).then(Instant::now);
         loop {
             let spent = start.map_or(Duration::ZERO, |start| start.elapsed());

@@ -51,13 +51,13 @@ fn measure(transport: &dyn Transport, what: Measure, shape: Shape, messages: u64
         (messages / 10, |n: u64| u64::from_ne_bytes([n as u8; 8]).wrapping_mul(shape.size as u64 / 8));
     let party = |me: usize| {
         move_to(cores[me % cores.len()]);
+        let mut sender = (me == 0 || what == Measure::Latency).then(|| transport.sender(me));
+        meet(1);
         let others = if me == 0 { 1..=shape.receivers } else { 0..=0 };
         let mut receivers: Vec<_> = others
             .filter(|_| me > 0 || what == Measure::Latency)
             .map(|channel| transport.receiver(channel))
             .collect();
-        meet(1);
-        let mut sender = (me == 0 || what == Measure::Latency).then(|| transport.sender(me));
         meet(2);
         let mut start = Instant::now();
         for n in 0..warm_up + messages {

@@ -22,7 +22,7 @@ type Sender<'a> = Box<dyn FnMut(u8) + 'a>;
 /// Returns the sum of a message's words.
 type Receiver<'a> = Box<dyn FnMut() -> u64 + 'a>;
 
-/// Each end is made in the process that uses it, the receivers first.
+/// Each end is made in the process that uses it, the senders first.
 pub trait Transport {
     fn sender(&self, channel: usize) -> Sender<'_>;
     fn receiver(&self, channel: usize) -> Receiver<'_>;
@@ -161,8 +161,8 @@ impl Drop for Boost {
     }
 }
 
-/// Publish-subscribe in which a publisher waits for room. A subscriber cannot block, so it polls, and
-/// gives up its core after some tries.
+/// Publish-subscribe in which a publisher waits for room and, as a topic does, keeps its last message. A
+/// subscriber cannot block, so it polls, and gives up its core after some tries.
 pub struct Iceoryx(test_support::TempDir, Shape);
 
 impl Iceoryx {
@@ -188,7 +188,7 @@ impl Iceoryx {
             .service_builder(&channel.to_string().as_str().try_into().unwrap())
             .publish_subscribe::<[u8]>();
         let builder =
-            builder.enable_safe_overflow(false).subscriber_max_buffer_size(self.1.capacity).history_size(0);
+            builder.enable_safe_overflow(false).subscriber_max_buffer_size(self.1.capacity).history_size(1);
         let service = builder.max_publishers(1).max_subscribers(self.1.receivers).open_or_create().unwrap();
         (node, service)
     }
