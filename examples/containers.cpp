@@ -29,7 +29,7 @@ int main(int argc, char **argv) {
     }
     // Containers hold pointers, so every process maps the heap at one address.
     shm_options options{};
-    options.address = reinterpret_cast<void *>(0x2000000000);
+    options.address = reinterpret_cast<void *>(0x120000000000);
     if (!shm_init_with(&options, sizeof options)) {
         std::cerr << "containers: " << shm_last_error() << '\n';
         return 1;

@@ -11,7 +11,7 @@ use allocator_api2::vec::Vec as SharedVec;
 use shm_alloc::{GlobalHeap, Offset, Options};
 
 /// Containers hold pointers, so every process maps the heap at one address.
-const ADDRESS: usize = 0x20_0000_0000;
+const ADDRESS: usize = 0x1200_0000_0000;
 
 /// Numbers by their last digit. The hasher has no seed, so that every process hashes alike.
 type Groups =

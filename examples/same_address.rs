@@ -9,7 +9,7 @@ use std::process::Command;
 use shm_alloc::{Creation, Heap, Options};
 
 /// Far from where Linux puts programs, libraries and stacks. Opening fails if the range is taken.
-const ADDRESS: usize = 0x20_0000_0000;
+const ADDRESS: usize = 0x1200_0000_0000;
 
 #[repr(C)]
 struct Node {

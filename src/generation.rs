@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicPtr, AtomicU64};
 
 use crate::Error;
-use crate::segment::{ForkWiped, Zeroable};
+use crate::segment::{ForkWiped, Zeroable, is_inside_dlclose};
 
 /// This process's generation, or 0 until it asks.
 struct Current(AtomicU64);
@@ -20,6 +20,18 @@ static CURRENT: AtomicPtr<ForkWiped<Current>> = AtomicPtr::new(null_mut());
 
 /// A child inherits this, and so counts on from its ancestors.
 static LATEST: AtomicU64 = AtomicU64::new(0);
+
+#[used]
+// SAFETY: the section holds pointers to functions without arguments.
+#[unsafe(link_section = ".fini_array")]
+static AT_UNLOAD: extern "C" fn() = free_if_unloaded;
+
+extern "C" fn free_if_unloaded() {
+    if !CURRENT.load(Acquire).is_null() && is_inside_dlclose() {
+        // SAFETY: `begin` boxed it, and no thread runs the library's code any more.
+        drop(unsafe { Box::from_raw(CURRENT.swap(null_mut(), AcqRel)) });
+    }
+}
 
 /// A number above 0 that differs from that of each of this process's ancestors.
 #[inline]

@@ -1,20 +1,49 @@
 //! Reading settings as people type them, for programs that offer them as flags of their own.
 
-use std::path::PathBuf;
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::core::Fit;
 use crate::error::OpenError;
 
-/// The path in `SHM_FILE`, unless that is unset or empty.
+/// The path in `SHM_FILE` as by [`parse_path`], unless that is unset or blank.
 pub fn file_from_env() -> Option<PathBuf> {
-    std::env::var_os("SHM_FILE").filter(|path| !path.is_empty()).map(PathBuf::from)
+    Some(parse_path(&std::env::var_os("SHM_FILE")?)).filter(|path| !path.as_os_str().is_empty())
+}
+
+/// Reads a path as it may come from an environment file. Spaces, line ends, quotes and a comment around it
+/// are dropped, and `~/` stands for `$HOME`. If a file has the exact name, that one is meant.
+///
+/// ```
+/// let path = shm_alloc::settings::parse_path("\"/dev/shm/app.heap\"\r".as_ref());
+/// assert_eq!(path.to_str(), Some("/dev/shm/app.heap"));
+/// ```
+pub fn parse_path(text: &OsStr) -> PathBuf {
+    let Some(cleaned) = text.to_str().map(clean).filter(|_| rustix::fs::lstat(text).is_err()) else {
+        return text.into();
+    };
+    let home = || std::env::var_os("HOME").filter(|home: &OsString| !home.is_empty());
+    cleaned
+        .strip_prefix("~/")
+        .and_then(|rest| Some(Path::new(&home()?).join(rest.trim_start_matches('/'))))
+        .unwrap_or_else(|| cleaned.into())
 }
 
 /// The value of an environment variable, unless it is unset or blank.
 pub(crate) fn variable(name: &str) -> Option<String> {
     let text = std::env::var_os(name)?.to_string_lossy().into_owned();
-    (!text.trim().is_empty()).then_some(text)
+    (!clean(&text).is_empty()).then_some(text)
+}
+
+/// Whether an environment variable says yes.
+pub(crate) fn is_on(name: &'static str) -> Result<bool, OpenError> {
+    let Some(text) = variable(name) else { return Ok(false) };
+    match clean(&text).to_ascii_lowercase().as_str() {
+        "1" | "true" | "yes" | "on" => Ok(true),
+        "0" | "false" | "no" | "off" => Ok(false),
+        _ => Err(OpenError::Setting { name, problem: format!("{text:?} is neither 1 nor 0") }),
+    }
 }
 
 /// The fit in `SHM_FIT`, or the default.
@@ -56,12 +85,19 @@ pub fn parse_mode(name: &'static str, text: &str) -> Result<u32, OpenError> {
 
 /// Drops what editors and environment files leave around a value.
 fn clean(text: &str) -> &str {
-    let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
-    ['"', '\'']
-        .into_iter()
-        .find_map(|quote| text.strip_prefix(quote)?.strip_suffix(quote))
-        .unwrap_or(text)
-        .trim()
+    fn trim(text: &str) -> &str {
+        text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'))
+    }
+    fn without_comment(text: &str) -> &str {
+        let start = text.match_indices('#').find(|&(at, _)| text[..at].ends_with(char::is_whitespace));
+        trim(start.map_or(text, |(at, _)| &text[..at]))
+    }
+    let unquote = |(open, close): (char, char)| {
+        let (inside, after) = trim(text).strip_prefix(open)?.split_once(close)?;
+        without_comment(after).is_empty().then(|| trim(inside))
+    };
+    let quotes = [('"', '"'), ('\'', '\''), ('\u{201c}', '\u{201d}'), ('\u{2018}', '\u{2019}')];
+    quotes.into_iter().find_map(unquote).unwrap_or_else(|| without_comment(trim(text)))
 }
 
 const TOO_LARGE: &str = "is too large";

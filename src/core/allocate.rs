@@ -41,6 +41,7 @@ impl<P: Platform> Core<P> {
             }
             result => result,
         }?;
+        self.note_frontier();
         // A cache sees to itself when the heap grows for blocks that pass through it.
         self.after_growth(Caller { cache: caller.cache.filter(|_| !class.is_cached()), ..caller });
         Ok(offset)
@@ -58,6 +59,11 @@ impl<P: Platform> Core<P> {
             || self.allocate(caller, Request { size, align, zeroed: false, owned: true, tight: true }),
             Ok,
         )
+    }
+
+    #[inline(always)]
+    pub fn note_frontier(&self) {
+        self.platform().note_used(self.layout().data + Unit(self.backing().below_frontier().end).offset());
     }
 
     /// Growing took system calls anyway, so a few more look for memory to use first next time: that

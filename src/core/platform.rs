@@ -30,6 +30,8 @@ pub enum Reach {
 pub trait Platform {
     /// Makes `range` safe to touch. Returns whether that took a system call.
     fn reserve(&self, range: Range<u64>) -> Result<bool, Error>;
+    /// Learns that blocks may lie up to `end`, whichever process put them there.
+    fn note_used(&self, _end: u64) {}
     /// Whether reserving `bytes` more could succeed. A guess, to refuse hopeless requests early.
     fn has_room(&self, bytes: u64) -> bool;
     /// Whether anything may be released now.

@@ -77,7 +77,7 @@ impl Life {
 
     #[inline]
     fn new(process: Process, record: Record) -> Self {
-        let lives_first = record.token() << (u64::BITS - LIFE.ilog2()) | record.0 / LIFE;
+        let lives_first = (record.token() << (u64::BITS - LIFE.ilog2())) | (record.0 / LIFE);
         Self((lives_first << Self::ID_BITS | u64::from(process.id())) % (1 << Self::BITS))
     }
 }

@@ -211,7 +211,10 @@ impl<'a, P: Platform> Context<'a, P> {
     pub fn release(self, value: u64) -> Result<(), Error> {
         let (sharing, control) = (self.sharing(), self.sharing().control_for(value));
         match sharing.unpark(self.caller, control.0, Parked::Hold, false) {
-            Some(hazard) if sharing.bytes_of(control).0 == value => Ok(self.unprotect(hazard)),
+            Some(hazard) if sharing.bytes_of(control).0 == value => {
+                self.unprotect(hazard);
+                Ok(())
+            }
             Some(hazard) => (sharing.park(hazard, Parked::Hold), Err(Error::NotHeld)).1,
             None => self.release_slowly(control, value),
         }
@@ -223,7 +226,8 @@ impl<'a, P: Platform> Context<'a, P> {
         let end_one = |_| match sharing.release(self.caller, control) {
             Ok(false) => sharing
                 .unpark(self.caller, control.0, Parked::Hold, true)
-                .map(|parked| Ok(self.unprotect(parked))),
+                .map(|parked| self.unprotect(parked))
+                .map(Ok),
             ended => Some(ended.map(drop)),
         };
         let is_value = sharing.is_shared(control) && sharing.bytes_of(control).0 == value;

@@ -98,7 +98,7 @@ pub fn get_sizeof_block_header() -> usize {
 /// The address of offset 0, or null before [`shm_init`].
 #[inline]
 pub fn get_shm_user_base() -> *mut c_void {
-    Heap::global().map_or(null_mut(), |heap| heap.base().as_ptr().cast())
+    Heap::global().map_or(null_mut(), |heap| (heap.catch_up(), heap.base().as_ptr().cast()).1)
 }
 
 /// Opens the process-wide heap in `file`, or else in `SHM_FILE`, creating it from the settings in

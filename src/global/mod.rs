@@ -14,7 +14,7 @@ pub use last_error::{
 };
 
 use crate::heap::FastPath;
-use crate::segment::{SlotValues, sleep, this_thread};
+use crate::segment::{SlotValues, is_inside_dlclose, sleep, this_thread};
 use crate::{Heap, OpenError};
 
 /// Room for the process-wide heap. At a fixed address, it costs the fast paths no load to find.
@@ -87,6 +87,18 @@ fn with_opening<T>(opening: u16, look: impl FnOnce(&Heap) -> T) -> Option<T> {
     let result = (OPENING.load(SeqCst) == opening).then(Heap::global).flatten().map(look);
     VISITORS.fetch_sub(1, SeqCst);
     result
+}
+
+#[used]
+// SAFETY: the section holds pointers to functions without arguments.
+#[unsafe(link_section = ".fini_array")]
+static AT_UNLOAD: extern "C" fn() = close_if_unloaded;
+
+extern "C" fn close_if_unloaded() {
+    if IS_OPEN.load(Acquire) && is_inside_dlclose() {
+        // SAFETY: the code that could use the heap is about to be unmapped.
+        unsafe { classic::shm_deinit() }
+    }
 }
 
 /// The caller is in `exclusively`, and has found no heap.

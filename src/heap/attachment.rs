@@ -123,7 +123,8 @@ impl Heap {
     #[cold]
     fn find_cache(&self, process: Process) -> Option<ThreadCache> {
         let (Attachment { warmup, caches, .. }, thread) = (&*self.attachment, this_thread::id());
-        if !warmup.count_call(thread) {
+        self.catch_up();
+        if self.quarantine.is_some() || !warmup.count_call(thread) {
             return None;
         }
         let acquire = || self.acquire_cache(process).map(|cache| cache.place().to_bits());
@@ -147,6 +148,7 @@ impl Heap {
 impl Drop for Heap {
     fn drop(&mut self) {
         self.end_threads();
+        self.lift_quarantine();
         self.attachment.membership.leave(&self.core);
     }
 }

@@ -21,7 +21,11 @@ impl Heap {
 
     #[inline(never)]
     pub(crate) fn request(&self, request: Request) -> Result<Offset, Error> {
-        self.core.allocate(self.caller()?, request).map(Offset::new)
+        match &self.quarantine {
+            None => self.core.allocate(self.caller()?, request),
+            Some(quarantine) => quarantine.allocate(self, self.caller()?, request),
+        }
+        .map(Offset::new)
     }
 
     /// As [`allocate`](Self::allocate), with the first `size` bytes zero. Pages of a large block
@@ -74,9 +78,10 @@ impl Heap {
         let (caller, size) = (self.caller()?, size as u64);
         let cached =
             caller.cache.and_then(|cache| self.core.allocate_owned_cached(caller.process, cache, size));
-        cached
-            .map_or_else(|| self.core.allocate(caller, Request { owned: true, ..Request::plain(size) }), Ok)
-            .map(Offset::new)
+        cached.map_or_else(
+            || self.request(Request { owned: true, ..Request::plain(size) }),
+            |offset| Ok(Offset::new(offset)),
+        )
     }
 
     /// Ties a live block, plain or owned by anyone, to this process.
@@ -86,6 +91,7 @@ impl Heap {
     /// of an owner that has died may have been freed already: pass a block plain if its sender may
     /// die before it is adopted.
     pub unsafe fn adopt(&self, offset: Offset) -> Result<(), Error> {
+        self.refuse_quarantined(offset)?;
         match self.is_private() {
             true => self.usable_size(offset).map(drop),
             false => self.core.adopt(self.process()?, offset.get()),
@@ -97,6 +103,7 @@ impl Heap {
     /// # Safety
     /// Nobody frees the block during this call.
     pub unsafe fn disown(&self, offset: Offset) -> Result<bool, Error> {
+        self.refuse_quarantined(offset)?;
         self.core.disown(self.process()?, offset.get())
     }
 
@@ -124,7 +131,11 @@ impl Heap {
         // SAFETY: by this function's contract.
         let is_done =
             offset.is_null() || self.fast_path().is_some_and(|fast| unsafe { fast.free_large(offset) });
-        if is_done { Ok(()) } else { self.core.free(self.caller()?, offset.get()) }
+        match &self.quarantine {
+            _ if is_done => Ok(()),
+            None => self.core.free(self.caller()?, offset.get()),
+            Some(quarantine) => quarantine.free(self, self.caller()?, offset.get()),
+        }
     }
 
     /// Resizes a block, keeping its contents up to the smaller size, and returns where it is now.
@@ -144,6 +155,21 @@ impl Heap {
                     .copy_from_nonoverlapping(self.pointer(Offset::new(from)), len as usize)
             }
         };
+        if self.quarantine.is_some() {
+            // A plain block that grows moves, so that the checker sees a use of the old one.
+            let usable = self.usable_size(offset)?;
+            if let Some(new) = (size > usable && self.is_owned(offset) == Ok(false))
+                .then(|| self.allocate(size).ok())
+                .flatten()
+            {
+                copy(offset.get(), new.get(), usable as u64);
+                // SAFETY: by this function's contract.
+                return unsafe { self.free(offset) }.map(|()| new);
+            }
+            if size > usable {
+                self.lift_quarantine();
+            }
+        }
         self.core.resize(self.caller()?, offset.get(), size as u64, copy).map(Offset::new)
     }
 
@@ -162,12 +188,14 @@ impl Heap {
     /// Nothing frees or resizes the block during this call, or uses more than `size` bytes of it
     /// after a success.
     pub unsafe fn resize_in_place(&self, offset: Offset, size: usize) -> Result<bool, Error> {
+        self.refuse_quarantined(offset)?;
         self.core.resize_here(self.caller()?, offset.get(), size as u64)
     }
 
     /// The bytes of a live block that may be used: the size of its class or, for a large block,
     /// the pages that hold the request.
     pub fn usable_size(&self, offset: Offset) -> Result<usize, Error> {
+        self.refuse_quarantined(offset)?;
         self.core.usable_size(offset.get()).map(|size| size as usize)
     }
 }

@@ -8,7 +8,7 @@ use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
 use super::{Heap, Options};
-use crate::core::{Geometry, MAX_CAPACITY};
+use crate::core::{Geometry, Layout, MAX_CAPACITY};
 use crate::error::OpenError;
 use crate::segment::{Found, HeapFile, Replacement, wait_at_gate};
 use crate::shape::{PAGE_ORDER, ROOTS_BYTES};
@@ -46,7 +46,12 @@ impl Heap {
             }
             Ok(is_ours.then_some((file, found, (grown.capacity != geometry.capacity).then_some(grown))))
         })?;
-        let Some(geometry) = geometry else { return Ok(()) };
+        let (Some(geometry), Found::Heap { geometry: old_geometry, .. }) = (geometry, found) else {
+            return Ok(());
+        };
+        if matches!(file.len(), Ok(len) if len > Layout::new(old_geometry).len) {
+            return Err(OpenError::system("replace a file that goes on after the heap")(Errno::INVAL));
+        }
         if file.links() > Some(1) {
             return Err(OpenError::system("replace a file that has other hard links")(Errno::MLINK));
         }

@@ -10,7 +10,9 @@ impl Heap {
     pub(super) fn apply_latency_options(&self, options: &Options) -> Result<(), OpenError> {
         let mapping = &self.segment().mapping;
         if options.exclude_from_dumps {
-            mapping.exclude_from_dumps().map_err(OpenError::system("leave the heap out of core dumps"))?;
+            mapping
+                .dump(0..u64::MAX, false)
+                .map_err(OpenError::system("leave the heap out of core dumps"))?;
         }
         if !(options.prefault || options.lock || options.huge_pages) {
             return Ok(());

@@ -8,6 +8,7 @@ use rustix::fs::{self, Mode, OFlags};
 
 use super::Heap;
 use crate::core::Wait;
+use crate::core::format::Unit;
 use crate::segment::HeapFile;
 use crate::{Area, Block, Damage, Error, Offset, OpenError, Recovery, Stats};
 
@@ -23,6 +24,7 @@ impl Heap {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn stats(&self) -> Stats {
+        self.lift_quarantine();
         let mut stats = self.core.inspect().stats();
         stats.resident_bytes = self.file_bytes().unwrap_or(stats.resident_bytes);
         stats
@@ -34,16 +36,21 @@ impl Heap {
 
     /// The live blocks in address order. Blocks that come or go meanwhile may or may not be listed.
     pub fn blocks(&self) -> impl Iterator<Item = Block> {
+        self.lift_quarantine();
         self.core.inspect().blocks()
     }
 
     /// The live block that contains `offset`, at its start or further in.
     pub fn block_at(&self, offset: Offset) -> Result<Block, Error> {
-        self.core.inspect().block_at(offset.get())
+        self.core
+            .inspect()
+            .block_at(offset.get())
+            .and_then(|block| self.refuse_quarantined(block.offset).map(|()| block))
     }
 
     /// A map of the heap: areas that cover all its room for blocks, in address order.
     pub fn areas(&self) -> impl Iterator<Item = Area> {
+        self.lift_quarantine();
         self.core.inspect().areas()
     }
 
@@ -84,20 +91,37 @@ impl Heap {
         let resident = || self.file_bytes().unwrap_or_else(|| self.core.inspect().backed_bytes());
         let caller = self.caller_as_is()?;
         let before = resident();
+        self.lift_quarantine();
+        self.note_stray_pages();
         self.core.trim(caller, progress);
         Ok(before.saturating_sub(resident()))
+    }
+
+    /// Reading a hole of a file in memory takes a page. So a debugger or a scanner may have left pages in
+    /// units that the heap has never used, or has trimmed.
+    fn note_stray_pages(&self) {
+        let (layout, backing) = (self.core.layout(), self.core.backing());
+        let Some(file) = self.segment().file().filter(|file| file.is_in_memory()) else { return };
+        let mut from = layout.data + layout.first;
+        while let Some(at) = file.next_touched(from).filter(|&at| at < layout.len) {
+            let unit = Unit::of(at - layout.data);
+            if backing.note_stray(unit).is_err() {
+                break;
+            }
+            from = layout.data + Unit(unit.0 + 1).offset();
+        }
     }
 
     /// Writes the heap to its disk and waits. After a power loss the file is as it was at this
     /// call, provided that nobody changed the heap during or after it.
     pub fn flush(&self) -> io::Result<()> {
-        match self.segment().file() {
-            // On Linux this covers the pages that mappings have dirtied, in every process.
-            Some(file) => {
-                Ok(rustix::io::retry_on_intr(|| fs::fsync(file.fd().ok_or(rustix::io::Errno::BADF)?))?)
-            }
+        // On Linux either covers the pages that mappings have dirtied, in every process.
+        let sync = || match self.segment().file().map(HeapFile::fd) {
+            Some(Some(fd)) => fs::fsync(fd),
+            Some(None) => self.segment().mapping.sync(),
             None => Ok(()),
-        }
+        };
+        Ok(rustix::io::retry_on_intr(sync)?)
     }
 
     /// Removes a heap's file, be it sound or damaged. It refuses a file that is no heap and, unless

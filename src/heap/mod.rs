@@ -10,6 +10,7 @@ mod maintenance;
 mod open;
 mod options;
 mod purge;
+mod quarantine;
 mod refusal;
 mod startup;
 mod tables;
@@ -30,6 +31,7 @@ use crate::segment::{ForkWiped, Segment, Ticker};
 use attachment::Attachment;
 pub(crate) use attachment::FastPath;
 pub(crate) use background::View;
+use quarantine::Quarantine;
 
 /// A heap that any number of threads and processes use at once.
 ///
@@ -55,6 +57,8 @@ pub struct Heap {
     core: Core<Segment>,
     /// The thread that returns free pages, if there is one.
     purger: Mutex<Option<Ticker>>,
+    /// Only under a memory checker.
+    quarantine: Option<Quarantine>,
     writable: bool,
     created: bool,
 }
@@ -120,7 +124,7 @@ impl Heap {
     }
 
     /// The descriptor of the heap's file or memfd, to pass to another process for
-    /// [`Options::open_fd`]. `None` for private or supplied memory.
+    /// [`Options::open_fd`]. `None` for memory that has no file.
     pub fn fd(&self) -> Option<BorrowedFd<'_>> {
         self.segment().fd()
     }

@@ -8,13 +8,14 @@ use std::time::Duration;
 use rustix::fs::{self, Mode, OFlags};
 use rustix::io::Errno;
 
+use super::quarantine::Quarantine;
 use super::upgrade::{upgrade_in_place, upgraded_copy};
 use super::{Creation, Heap, Options};
 use crate::core::{Core, Geometry, Layout, MAX_CAPACITY, Placement, Wait};
 use crate::error::OpenError;
 use crate::segment::{
-    Address, Backing, ForkWiped, Found, HeapFile, Mapping, Segment, page_size, sleep, this_thread,
-    wait_at_gate,
+    Address, Backing, ForkWiped, Found, HeapFile, Mapping, Pages, Segment, Window, page_size, sleep,
+    this_thread, wait_at_gate,
 };
 use crate::shape::{MIN_CAPACITY, UNIT_ORDER};
 use crate::sync::Region;
@@ -38,14 +39,55 @@ impl Options {
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Heap, OpenError> {
         self.check_address()?;
         let mode = self.mode.unwrap_or(DEFAULT_MODE);
+        let path = path.as_ref();
         loop {
-            let file = self.open_path(path.as_ref(), mode)?;
+            let (file, is_new) = self.open_path(path, mode)?;
+            let file = self.placed(file)?;
             let found = self.pass_gate(&file)?;
             // Growing a heap puts another file in its place.
-            if self.creation == Creation::CreateNew || !file.is_replaced_at(path.as_ref()) {
-                return self.finish(self.attach_file(file, found, Some(mode))?);
+            if self.creation == Creation::CreateNew || !file.is_replaced_at(path) {
+                let again = || HeapFile::open(path, OFlags::RDWR, Mode::empty());
+                if let Some(outcome) = self.complete(file, found, Some(mode), again, is_new.then_some(path)) {
+                    return outcome;
+                }
             }
         }
+    }
+
+    fn placed(&self, file: HeapFile) -> Result<HeapFile, OpenError> {
+        const STRIDE: u64 = 2 << 20;
+        let file = file.starting_at(self.file_position);
+        let is_within = || {
+            fs::fstat(file.fresh_fd())
+                .is_ok_and(|stat| file.position(0) <= (stat.st_size as u64).next_multiple_of(STRIDE))
+        };
+        if self.file_position.is_none_or(|at| at.is_multiple_of(STRIDE) && is_within()) {
+            return Ok(file);
+        }
+        Err(OpenError::Setting {
+            name: "file_position",
+            problem: "no heap of the file can start there".into(),
+        })
+    }
+
+    /// Attaches. If that fails for a heap that was not complete, it is undone through `again`, so that it
+    /// spoils no later try. `None` if it was another's, and this opener can now make its own.
+    fn complete(
+        &self,
+        file: HeapFile,
+        found: Found,
+        mode: Option<u32>,
+        again: impl FnOnce() -> Result<HeapFile, OpenError>,
+        new_name: Option<&Path>,
+    ) -> Option<Result<Heap, OpenError>> {
+        let outcome = self.attach_file(file, found, mode).and_then(|heap| self.finish(heap));
+        let is_undone = outcome.is_err()
+            && !self.read_only
+            && !matches!(found, Found::Heap { sealed: true, .. })
+            && again().and_then(|file| self.placed(file)).is_ok_and(|file| file.abandon(new_name));
+        let is_retried =
+            is_undone && matches!(found, Found::Heap { .. }) && self.creation == Creation::OpenOrCreate;
+        (!is_retried).then_some(outcome)
     }
 
     /// Opens the heap in an open file or memfd. The descriptor stays the caller's, and the file
@@ -60,35 +102,50 @@ impl Options {
     /// ```
     pub fn open_fd(&self, fd: impl AsFd) -> Result<Heap, OpenError> {
         self.check_address()?;
-        let file =
-            HeapFile::borrow(fd.as_fd(), !self.read_only).map_err(OpenError::system("use the descriptor"))?;
-        let may_be_growing = file.is_gate_closed() && file.links() != Some(0);
-        let found = self.pass_gate(&file)?;
-        if may_be_growing && file.links() == Some(0) {
-            return Err(OpenError::system("use the descriptor of a file that was just replaced or removed")(
-                Errno::STALE,
-            ));
+        let borrow =
+            || HeapFile::borrow(fd.as_fd(), !self.read_only).map_err(OpenError::system("use the descriptor"));
+        loop {
+            let file = self.placed(borrow()?)?;
+            let may_be_growing = file.is_gate_closed() && file.links() != Some(0);
+            let found = self.pass_gate(&file)?;
+            if may_be_growing && file.links() == Some(0) {
+                return Err(OpenError::system(
+                    "use the descriptor of a file that was just replaced or removed",
+                )(Errno::STALE));
+            }
+            if let Some(outcome) = self.complete(file, found, self.mode, borrow, None) {
+                return outcome;
+            }
         }
-        self.finish(self.attach_file(file, found, self.mode)?)
     }
 
     /// Creates a heap with no name. Forked children share it, as does whoever is given its
     /// [descriptor](Heap::fd), and it ends with the last of them.
+    ///
+    /// If `RLIMIT_FSIZE` forbids a file of that length, it has no descriptor, and is like [supplied
+    /// memory](Self::open_memory): it cannot be trimmed, and knows its processes by their pids.
     pub fn anonymous(&self) -> Result<Heap, OpenError> {
         self.check_address()?;
         let file = HeapFile::anonymous().map_err(OpenError::system("create a memfd"))?;
-        self.finish(self.attach_file(file, Found::Blank, self.mode)?)
+        match self.attach_file(file, Found::Blank, self.mode) {
+            Err(error) if error.errno() == libc::EFBIG => self.without_file(Pages::Shared, Backing::Foreign),
+            heap => self.finish(heap?),
+        }
     }
 
     /// Creates a heap in private memory, of which a forked child gets its own copy. A call that
     /// succeeds does not use the program's allocator, so the heap can serve as one.
     pub fn private(&self) -> Result<Heap, OpenError> {
         self.check_address()?;
+        self.without_file(Pages::Private, Backing::Private)
+    }
+
+    fn without_file(&self, pages: Pages<'_>, backing: Backing) -> Result<Heap, OpenError> {
         self.may_create()?;
         let layout = Layout::new(self.geometry()?);
-        let mapping = self.map(&layout, self.address, None)?;
+        let mapping = self.map(&layout, self.address, pages)?;
         let arrival = Arrival { layout, sealed: false, created: true, outdated: false };
-        self.finish(self.attach(Segment::new(mapping, Backing::Private), arrival)?)
+        self.finish(self.attach(Segment::new(mapping, backing), arrival)?)
     }
 
     /// Opens the heap in page-aligned memory that the caller supplies, such as a System V segment.
@@ -146,13 +203,15 @@ impl Options {
         }
     }
 
-    fn open_path(&self, path: &Path, mode: u32) -> Result<HeapFile, OpenError> {
+    /// Also returns whether there was no file.
+    fn open_path(&self, path: &Path, mode: u32) -> Result<(HeapFile, bool), OpenError> {
         let access = if self.read_only { OFlags::RDONLY } else { OFlags::RDWR };
         let create = |flags: OFlags| {
             self.may_create()?;
             // Bad settings must not leave a file behind.
             self.geometry()?;
             HeapFile::open(path, access | OFlags::CREATE | flags, Mode::from_raw_mode(mode))
+                .map(|file| (file, true))
         };
         if self.creation == Creation::CreateNew {
             return create(OFlags::EXCL);
@@ -161,7 +220,7 @@ impl Options {
         loop {
             let result = match HeapFile::open(path, access, Mode::empty()) {
                 Err(OpenError::NotFound) => create(OFlags::empty()),
-                result => result,
+                result => result.map(|file| (file, false)),
             };
             // Another user's umask may shut us out until that creator has set the exact mode.
             let refused = result.as_ref().is_err_and(|error| error.errno() == libc::EACCES);
@@ -206,7 +265,16 @@ impl Options {
                     Found::Heap { outdated: true, .. } => file.close_gate(),
                     _ => file.share_gate(),
                 };
-            Ok(passed.then_some(found))
+            // A creation may have been undone meanwhile.
+            passed
+                .then(|| {
+                    if matches!(found, Found::Heap { sealed: false, .. }) {
+                        file.examine()
+                    } else {
+                        Ok(found)
+                    }
+                })
+                .transpose()
         })
     }
 
@@ -215,6 +283,7 @@ impl Options {
             file.leave_gate();
         }
         heap.apply_latency_options(self)?;
+        heap.core.note_frontier();
         heap.set_purge_delay(self.purge_delay)
             .map_err(|source| OpenError::System { action: "start the thread for the purge delay", source })?;
         Ok(heap)
@@ -242,35 +311,36 @@ impl Options {
             chosen @ Address::At { start: same, .. } if same == start => chosen,
             _ => Address::At { start, replace: 0 },
         };
+        let pages = Pages::File(file.fresh_fd(), file.position(0));
         let follow = |recorded: usize| self.recorded_address && recorded != 0;
         let address = if follow(recorded) { at(recorded) } else { self.address };
-        let mut mapping = self.map(&arrival.layout, address, Some(&file))?;
+        let mut mapping = self.map(&arrival.layout, address, pages)?;
         if !arrival.sealed {
             // A racing creator may have recorded another address first.
             let recorded = mapping.record_address();
             if follow(recorded) && recorded != mapping.start().addr().get() {
                 drop(mapping);
-                mapping =
-                    self.map(&arrival.layout, Address::At { start: recorded, replace: 0 }, Some(&file))?;
+                mapping = self.map(&arrival.layout, Address::At { start: recorded, replace: 0 }, pages)?;
             }
         }
-        if !file.is_in_memory() {
-            mapping.fault_singly();
+        let is_on_disk = !file.is_in_memory();
+        if is_on_disk {
+            mapping.read_ahead(0..u64::MAX, false);
         }
-        self.attach(Segment::new(mapping, Backing::File(file)), arrival)
+        self.attach(Segment::new(mapping, Backing::File(file)), arrival).inspect(|heap| {
+            if is_on_disk {
+                heap.read_ahead_where_solid();
+            }
+        })
     }
 
-    fn map(&self, layout: &Layout, address: Address, file: Option<&HeapFile>) -> Result<Mapping, OpenError> {
+    fn map(&self, layout: &Layout, address: Address, pages: Pages<'_>) -> Result<Mapping, OpenError> {
         // SAFETY: only `replace_range`, whose caller vouches for it, gives an address a range to replace.
-        unsafe { Mapping::new(layout, address, file.map(HeapFile::fresh_fd), !self.read_only) }.map_err(
-            |errno| match address {
-                Address::At { start, .. } if errno == Errno::EXIST => {
-                    OpenError::AddressInUse { address: start }
-                }
-                Address::At { .. } => OpenError::system("map the heap at the address given")(errno),
-                Address::Any => OpenError::system("map the heap")(errno),
-            },
-        )
+        unsafe { Mapping::new(layout, address, pages, !self.read_only) }.map_err(|errno| match address {
+            Address::At { start, .. } if errno == Errno::EXIST => OpenError::AddressInUse { address: start },
+            Address::At { .. } => OpenError::system("map the heap at the address given")(errno),
+            Address::Any => OpenError::system("map the heap")(errno),
+        })
     }
 
     fn attach(
@@ -282,7 +352,11 @@ impl Options {
         if outdated && self.read_only {
             segment.metadata_copy = upgraded_copy(&segment, &layout)?;
         }
+        segment.window = Window::new(&segment.mapping, &layout, !self.exclude_from_dumps);
         let start = segment.mapping.start();
+        let quarantine = (segment.window.checker().filter(|_| !self.read_only)).and_then(|checker| {
+            Quarantine::new(checker, start.addr().get() + layout.data as usize, layout.geometry.capacity)
+        });
         let metadata = segment.metadata_copy.as_ref().map_or(start, Mapping::start);
         let heap = Heap {
             // SAFETY: the data starts inside the mapping.
@@ -293,6 +367,7 @@ impl Options {
             // Other processes reach it through the same core.
             core: unsafe { Core::new(Region::new(metadata, layout.data), layout, self.fit, segment) },
             purger: Default::default(),
+            quarantine,
             writable: !self.read_only,
             created,
         };

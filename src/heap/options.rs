@@ -73,6 +73,7 @@ pub struct Options {
     pub(super) lock: bool,
     pub(super) huge_pages: bool,
     pub(super) exclude_from_dumps: bool,
+    pub(super) file_position: Option<u64>,
 }
 
 impl Default for Options {
@@ -99,6 +100,7 @@ impl Options {
             lock: false,
             huge_pages: false,
             exclude_from_dumps: false,
+            file_position: None,
         }
     }
 
@@ -225,7 +227,15 @@ impl Options {
         self
     }
 
-    /// Leaves the heap out of this process's core dumps.
+    /// For a file that holds several heaps in a row: where this one starts. The first is at 0, and each next
+    /// one at the first multiple of 2 MiB after the [mapping](crate::Heap::mapping) of the one before, which
+    /// must exist. All who may create any of them give a position, so that none cuts the file short.
+    pub fn file_position(&mut self, position: u64) -> &mut Self {
+        self.file_position = Some(position);
+        self
+    }
+
+    /// Leaves the heap out of this process's core dumps. Otherwise they may have the part that is in use.
     pub fn exclude_from_dumps(&mut self, exclude: bool) -> &mut Self {
         self.exclude_from_dumps = exclude;
         self

@@ -50,10 +50,8 @@ impl Heap {
         let start = |delay: Duration| {
             let milliseconds = u64::try_from(delay.as_millis()).unwrap_or(u64::MAX).max(IDLE_MS);
             // SAFETY: only the thread uses the view.
-            self.start_thread(
-                c"shm_alloc purge",
-                Arc::new(Purger { view: unsafe { self.view() }, milliseconds }),
-            )
+            let view = unsafe { self.view() };
+            self.start_thread(c"shm_alloc purge", Arc::new(Purger { view, milliseconds }))
         };
         let new = delay.filter(|_| may_purge).map(start).transpose()?;
         // The old thread is waited for outside the lock.

@@ -1,13 +1,12 @@
-//! An open heap file: its descriptor, and reserving and releasing its space.
+//! An open heap file: its descriptor and its identity.
 
 use std::ffi::CStr;
 use std::mem::ManuallyDrop;
-use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Mode, OFlags, StatxFlags};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, StatxFlags};
 use rustix::io::{Errno, Result, fcntl_dupfd_cloexec};
 use rustix::path::DecInt;
 
@@ -22,6 +21,8 @@ pub struct HeapFile {
     fd: ManuallyDrop<OwnedFd>,
     device: u64,
     inode: u64,
+    /// Where the heap starts, if the file holds several. All other positions count from there.
+    pub(super) origin: Option<u64>,
     /// The byte that this open file description has locked, or 0. See `liveness`. Relaxed: it is
     /// set while opening.
     pub(super) shared_lock: AtomicU64,
@@ -49,6 +50,22 @@ fn above_stdio(fd: OwnedFd) -> Result<OwnedFd> {
     if fd.as_raw_fd() < LOWEST_FD { fcntl_dupfd_cloexec(&fd, LOWEST_FD) } else { Ok(fd) }
 }
 
+/// The action that failed, with the likely cause if the path shows one.
+fn creation_of(path: &Path, errno: Errno) -> &'static str {
+    match (errno, path.as_os_str().as_encoded_bytes()) {
+        (Errno::ACCESS | Errno::ROFS | Errno::PERM, _) if path.parent() == Some(Path::new("/")) => {
+            "create the file in the root folder (for a name in the style of shm_open, put /dev/shm before it)"
+        }
+        (Errno::NOENT, [b'~', ..]) => "create the file (the ~ was not expanded to a home folder)",
+        (Errno::NOENT, name) if name.contains(&b'$') => "create the file (the $ variable was not expanded)",
+        (Errno::NOENT, [b'"' | b'\'', ..]) => "create the file (its name starts with a quote)",
+        (Errno::NOENT, [first, ..]) if first.is_ascii_whitespace() => {
+            "create the file (its name starts with a space)"
+        }
+        _ => "create the file",
+    }
+}
+
 impl HeapFile {
     pub fn new(fd: OwnedFd) -> Result<Self> {
         let fd = above_stdio(fd)?;
@@ -57,9 +74,25 @@ impl HeapFile {
             fd: ManuallyDrop::new(fd),
             device: stat.st_dev,
             inode: stat.st_ino,
+            origin: None,
             shared_lock: AtomicU64::new(0),
             at_gate: AtomicBool::new(false),
         })
+    }
+
+    pub fn starting_at(mut self, origin: Option<u64>) -> Self {
+        self.origin = origin;
+        self
+    }
+
+    /// Where a position of the heap lies in the file.
+    pub fn position(&self, at: u64) -> u64 {
+        self.origin.unwrap_or(0) + at
+    }
+
+    /// The length of the file from the start of the heap on.
+    pub fn len(&self) -> Result<u64> {
+        Ok((fs::fstat(&*self.fd)?.st_size as u64).saturating_sub(self.position(0)))
     }
 
     /// A second value for the same descriptor.
@@ -84,7 +117,9 @@ impl HeapFile {
             match errno {
                 Errno::NOENT if !creating => OpenError::NotFound,
                 Errno::EXIST => OpenError::AlreadyExists,
-                _ => OpenError::system(if creating { "create the file" } else { "open the file" })(errno),
+                _ => OpenError::system(if creating { creation_of(path, errno) } else { "open the file" })(
+                    errno,
+                ),
             }
         })
     }
@@ -161,52 +196,17 @@ impl HeapFile {
         self.is_on(libc::TMPFS_MAGIC as fs::FsWord)
     }
 
-    /// A nonzero number that differs between a file and its copies.
+    /// A number above 1 that differs between a file and its copies.
     pub fn id(&self) -> u64 {
         let born = fs::statx(&*self.fd, c"", AtFlags::EMPTY_PATH, StatxFlags::BTIME)
             .ok()
             .filter(|stat| stat.stx_mask & StatxFlags::BTIME.bits() != 0)
             .map_or(0, |stat| (stat.stx_btime.tv_sec as u64) << 30 ^ u64::from(stat.stx_btime.tv_nsec));
-        [self.device, self.inode, born].into_iter().fold(0, |hash, part| seal_of(hash ^ part))
+        [self.device, self.inode, born].into_iter().fold(0, |hash, part| seal_of(hash ^ part)).max(2)
     }
 
     pub fn is_empty(&self) -> bool {
         fs::fstat(&*self.fd).is_ok_and(|stat| stat.st_size == 0)
-    }
-
-    /// The space that the file takes.
-    pub fn resident_bytes(&self) -> Option<u64> {
-        Some(fs::fstat(self.fd()?).ok()?.st_blocks as u64 * 512)
-    }
-
-    /// The free space on the file system, or all the machine's memory if that sets no limit.
-    pub fn room(&self) -> Option<u64> {
-        let stat = fs::fstatfs(self.fd()?).ok()?;
-        let on_file_system = (stat.f_blocks != 0).then(|| stat.f_bfree.saturating_mul(stat.f_bsize as u64));
-        let in_memory = self.is_in_memory().then(super::machine_memory).flatten();
-        on_file_system.into_iter().chain(in_memory).min()
-    }
-
-    /// Gives `range` backing. A signal undoes a call that it interrupts, so the pieces shrink
-    /// until they fit between the signals of even a fast timer.
-    pub fn allocate(&self, mut range: Range<u64>, page: u64) -> Result<()> {
-        let fd = self.fd().ok_or(Errno::BADF)?;
-        let mut piece = 2 << 20;
-        while !range.is_empty() {
-            let len = (range.end - range.start).min(piece);
-            match fs::fallocate(fd, FallocateFlags::KEEP_SIZE, range.start, len) {
-                Ok(()) => range.start += len,
-                Err(Errno::INTR) => piece = (len / 2 / page * page).max(page),
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
-    }
-
-    pub fn punch(&self, range: Range<u64>) -> Result<()> {
-        let (fd, flags) =
-            (self.fd().ok_or(Errno::BADF)?, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE);
-        rustix::io::retry_on_intr(|| fs::fallocate(fd, flags, range.start, range.end - range.start))
     }
 }
 

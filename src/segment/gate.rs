@@ -35,7 +35,7 @@ pub fn wait_at_gate<T>(mut attempt: impl FnMut() -> Result<Option<T>, OpenError>
 impl HeapFile {
     /// False if another has the lock. Where there are no locks, there is no gate.
     fn lock_gate(&self, command: i32, kind: i32, byte: u64) -> bool {
-        fcntl_lock(self.fresh_fd(), command, kind, byte, 1).err() != Some(Errno::AGAIN)
+        fcntl_lock(self, self.fresh_fd(), command, kind, byte..byte + 1).err() != Some(Errno::AGAIN)
     }
 
     /// Keeps upgrading and growing away until `leave_gate`. False if either is under way.
@@ -62,7 +62,7 @@ impl HeapFile {
 
     /// Whether anyone is upgrading or growing the heap.
     pub fn is_gate_closed(&self) -> bool {
-        fcntl_lock(self.fresh_fd(), libc::F_GETLK, libc::F_RDLCK, GATE_BYTE, 1)
+        fcntl_lock(self, self.fresh_fd(), libc::F_GETLK, libc::F_RDLCK, GATE_BYTE..GATE_BYTE + 1)
             .is_ok_and(|lock| i32::from(lock.l_type) != libc::F_UNLCK)
     }
 }
@@ -109,5 +109,5 @@ pub fn may_be_alive(backing: &Backing, mut identity: Identity) -> bool {
 }
 
 fn is_forced() -> bool {
-    std::env::var_os("SHM_FORCE_UPGRADE").is_some_and(|value| value == "1")
+    crate::settings::is_on("SHM_FORCE_UPGRADE").unwrap_or(false)
 }

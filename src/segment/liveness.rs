@@ -16,13 +16,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI32, AtomicUsize};
 
 use memmap2::{Advice, MmapOptions};
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::OFlags;
 use rustix::io::Errno;
-use rustix::path::DecInt;
 use rustix::process::{Pid, getpid, test_kill_process};
 
-use super::file::{HeapFile, join, reopen};
+use super::file::{HeapFile, reopen};
 use super::locks::{is_locked, lock};
+use super::mappers::may_map;
 use super::{Backing, Segment, keeping_errno};
 use crate::core::Identity;
 
@@ -49,7 +49,7 @@ pub fn is_alive(backing: &Backing, identity: Identity) -> bool {
             let byte = identity.token >> 1;
             let unlocked = byte != 0 && is_locked(file, byte, 1) == Some(false);
             let closed_it =
-                || file.is_on_overlay() && is_neighbour() && maps(identity.pid, file) != Some(false);
+                || file.is_on_overlay() && may_map(file, identity.namespace, identity.pid, is_neighbour());
             match identity.token & SHARED {
                 0 => !unlocked,
                 _ => !pid_is_gone() && (!unlocked || closed_it()),
@@ -58,32 +58,6 @@ pub fn is_alive(backing: &Backing, identity: Identity) -> bool {
         // In a child's copy of a private heap, the parent's threads will never run.
         Backing::Private => identity.token == private_token(),
         Backing::Foreign => !pid_is_gone(),
-    }
-}
-
-/// Whether the process has a file with this one's inode number mapped, or `None` if `/proc` does not say.
-fn maps(pid: u32, file: &HeapFile) -> Option<bool> {
-    let (mut path, mut pattern, mut buffer) = ([0; 32], [0; 32], [0; 512]);
-    // A `/proc` that belongs to another pid namespace has other numbers.
-    let len = rustix::fs::readlinkat_raw(rustix::fs::CWD, c"/proc/self", &mut buffer[..]).ok()?;
-    if buffer.get(..len)? != DecInt::new(own_pid()).as_bytes() {
-        return None;
-    }
-    let path = join(&mut path, [b"/proc/", DecInt::new(pid).as_bytes(), b"/maps"])?;
-    let pattern = join(&mut pattern, [b" ", DecInt::new(file.inode()).as_bytes(), b" "])?.to_bytes();
-    let maps = rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty()).ok()?;
-    let mut matched = 0;
-    loop {
-        let len = rustix::io::retry_on_intr(|| rustix::io::read(&maps, &mut buffer[..])).ok()?;
-        for &byte in buffer.iter().take(len) {
-            matched = if pattern.get(matched) == Some(&byte) { matched + 1 } else { (byte == b' ').into() };
-            if matched == pattern.len() {
-                return Some(true);
-            }
-        }
-        if len == 0 {
-            return Some(false);
-        }
     }
 }
 
@@ -113,7 +87,7 @@ impl LivenessLock {
     }
 
     fn lock(&self, file: &HeapFile, token: u64) -> Option<u64> {
-        let locked = || reopen(file.fd()?, OFlags::RDONLY).ok().filter(|own| lock(own.as_fd(), token));
+        let locked = || reopen(file.fd()?, OFlags::RDONLY).ok().filter(|own| lock(file, own.as_fd(), token));
         // Overlayfs could pass the test below, while a new child's copy of `own` keeps the lock.
         if !file.is_on_overlay() {
             let own = locked()?;

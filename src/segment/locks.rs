@@ -1,5 +1,6 @@
 //! The byte-range locks on a heap's file. Nobody waits for one but at the gate: they are only looked at.
 
+use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,14 +17,16 @@ const READER_BYTES: u64 = 1 << 48;
 /// This byte and the next, above those of the readers, are the gate's.
 pub const GATE_BYTE: u64 = 1 << 49;
 
-/// `len` 0 means to the end.
+/// `fd` leads to `file`. Each heap of a file has its own range of bytes for these.
 pub fn fcntl_lock(
+    file: &HeapFile,
     fd: BorrowedFd<'_>,
     command: i32,
     kind: i32,
-    byte: u64,
-    len: u64,
+    bytes: Range<u64>,
 ) -> Result<libc::flock, Errno> {
+    let first = u64::from(file.position(0).checked_ilog2().unwrap_or(0)) << 52;
+    let (byte, len) = (first + bytes.start, bytes.end - bytes.start);
     // SAFETY: all zeros is a valid `flock`.
     let mut lock: libc::flock = unsafe { std::mem::zeroed() };
     lock.l_type = kind as libc::c_short;
@@ -36,15 +39,15 @@ pub fn fcntl_lock(
     })
 }
 
-pub fn lock(fd: BorrowedFd<'_>, byte: u64) -> bool {
-    fcntl_lock(fd, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1).is_ok()
+pub fn lock(file: &HeapFile, fd: BorrowedFd<'_>, byte: u64) -> bool {
+    fcntl_lock(file, fd, libc::F_OFD_SETLK, libc::F_RDLCK, byte..byte + 1).is_ok()
 }
 
 /// `None` if the kernel would not say. The classic query sees the locks of every description, the
 /// asking one included.
 pub fn is_locked(file: &HeapFile, byte: u64, len: u64) -> Option<bool> {
     Some(
-        i32::from(fcntl_lock(file.fd()?, libc::F_GETLK, libc::F_WRLCK, byte, len).ok()?.l_type)
+        i32::from(fcntl_lock(file, file.fd()?, libc::F_GETLK, libc::F_WRLCK, byte..byte + len).ok()?.l_type)
             != libc::F_UNLCK,
     )
 }
@@ -70,7 +73,9 @@ impl<'a> Reading<'a> {
     }
 
     fn set(&self, kind: i32) {
-        self.file.fd().and_then(|fd| fcntl_lock(fd, libc::F_SETLK, kind, self.byte, 1).ok());
+        self.file
+            .fd()
+            .and_then(|fd| fcntl_lock(self.file, fd, libc::F_SETLK, kind, self.byte..self.byte + 1).ok());
     }
 }
 
@@ -82,23 +87,24 @@ impl Drop for Reading<'_> {
 
 /// The query of a description sees the classic locks of every process, the asking one included.
 pub fn has_readers(file: &HeapFile) -> bool {
-    let found = file
-        .fd()
-        .and_then(|fd| fcntl_lock(fd, libc::F_OFD_GETLK, libc::F_WRLCK, READER_BYTES, 1 << u32::BITS).ok());
+    let found = file.fd().and_then(|fd| {
+        fcntl_lock(file, fd, libc::F_OFD_GETLK, libc::F_WRLCK, READER_BYTES..READER_BYTES + (1 << u32::BITS))
+            .ok()
+    });
     found.is_none_or(|lock| i32::from(lock.l_type) != libc::F_UNLCK)
 }
 
 impl HeapFile {
     /// Locks `token` for as long as this process or any forked child has the heap open.
     pub fn hold_shared_lock(&self, token: u64) {
-        if lock(self.fresh_fd(), token) {
+        if lock(self, self.fresh_fd(), token) {
             self.shared_lock.store(token, Relaxed);
         }
     }
 
     /// Forbids trimming for as long as this process or any forked child has the heap open.
     pub fn forbid_trimming(&self) -> bool {
-        lock(self.fresh_fd(), PIN_BYTE)
+        lock(self, self.fresh_fd(), PIN_BYTE)
     }
 
     /// Whether anyone has the heap open for writing, or `None` if the kernel would not say.

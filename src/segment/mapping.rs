@@ -21,6 +21,12 @@ pub fn page_size() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
+/// Whether `madvise` does what it reports. One that accepts an advice which does not exist cannot be trusted.
+pub fn heeds_advice() -> bool {
+    // SAFETY: no kernel knows this advice, and the range is empty.
+    super::keeping_errno(|| unsafe { libc::madvise(pointer(page_size()), 0, i32::MAX) != 0 })
+}
+
 /// Takes the fault of writing to each page of a range, whoever else is writing there.
 ///
 /// # Safety
@@ -42,6 +48,17 @@ pub enum Address {
     Any,
     /// At `start`. The first `replace` bytes are the caller's to overwrite; the rest must be vacant.
     At { start: usize, replace: usize },
+}
+
+/// What a mapping shows.
+#[derive(Clone, Copy)]
+pub enum Pages<'a> {
+    /// A file, from this position on.
+    File(BorrowedFd<'a>, u64),
+    /// New pages, which a forked child shares.
+    Shared,
+    /// New pages, of which it gets a copy.
+    Private,
 }
 
 pub struct Mapping {
@@ -87,16 +104,11 @@ unsafe fn unmap(range: Range<usize>) {
 }
 
 impl Mapping {
-    /// Maps `file`, or private pages for `None`. The unit at offset 0 is never writable.
+    /// The unit at offset 0 is never writable.
     ///
     /// # Safety
     /// Nothing refers into the bytes that `address` says to replace.
-    pub unsafe fn new(
-        layout: &Layout,
-        address: Address,
-        file: Option<BorrowedFd<'_>>,
-        writable: bool,
-    ) -> Result<Self> {
+    pub unsafe fn new(layout: &Layout, address: Address, pages: Pages<'_>, writable: bool) -> Result<Self> {
         let (len, data) = (layout.len as usize, layout.data as usize);
         let (start, replace) = match address {
             Address::Any => {
@@ -122,12 +134,15 @@ impl Mapping {
         let private = MapFlags::PRIVATE | MapFlags::NORESERVE | MapFlags::FIXED;
         // SAFETY: each byte of the range was claimed above or given up by the caller.
         let mapped = unsafe {
-            match file {
-                Some(fd) => mm::mmap(pointer(start), len, access, MapFlags::SHARED | MapFlags::FIXED, fd, 0),
-                None => mm::mmap_anonymous(pointer(start), len, access, private),
+            let (start, shared) = (pointer(start), MapFlags::SHARED | MapFlags::FIXED);
+            match pages {
+                Pages::File(fd, position) => mm::mmap(start, len, access, shared, fd, position),
+                Pages::Shared => mm::mmap_anonymous(start, len, access, shared | MapFlags::NORESERVE),
+                Pages::Private => mm::mmap_anonymous(start, len, access, private),
             }
-            .inspect_err(|_| unmap(start + replace..start + len))
-        }?;
+        }
+        // SAFETY: claimed above.
+        .inspect_err(|_| unsafe { unmap(start + replace..start + len) })?;
         let mapping = Self {
             start: NonNull::new(mapped.cast()).ok_or(Errno::INVAL)?,
             len,
@@ -161,6 +176,10 @@ impl Mapping {
 
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    pub fn is_owned(&self) -> bool {
+        self.owned
     }
 
     /// Records this mapping's address in the header unless one is there, and returns that one.
@@ -216,15 +235,23 @@ impl Mapping {
         unsafe { mm::mlock(start, len) }
     }
 
-    pub fn exclude_from_dumps(&self) -> Result<()> {
+    /// Says whether core dumps have the pages around `range`.
+    pub fn dump(&self, range: Range<u64>, is_wanted: bool) -> Result<()> {
         // SAFETY: the contents stay.
-        unsafe { self.advise(0..u64::MAX, Advice::LinuxDontDump) }
+        unsafe { self.advise(range, if is_wanted { Advice::LinuxDoDump } else { Advice::LinuxDontDump }) }
     }
 
-    /// Stops read-ahead, whose large folios make one store need disk space for its neighbours too.
-    pub fn fault_singly(&self) {
+    /// Says whether a fault in `range` reads ahead. That makes large folios, in which one store needs disk
+    /// space for its neighbours too.
+    pub fn read_ahead(&self, range: Range<u64>, is_wanted: bool) {
         // SAFETY: the contents stay.
-        let _ = unsafe { self.advise(0..u64::MAX, Advice::Random) };
+        let _ = unsafe { self.advise(range, if is_wanted { Advice::Normal } else { Advice::Random }) };
+    }
+
+    /// Writes the file's changed pages to its disk, and waits.
+    pub fn sync(&self) -> Result<()> {
+        // SAFETY: the whole mapping, whose contents stay.
+        unsafe { mm::msync(self.start.as_ptr().cast(), self.len, mm::MsyncFlags::SYNC) }
     }
 }
 

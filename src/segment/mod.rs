@@ -3,6 +3,8 @@
 //!
 //! What the core calls through [`Platform`] is async-signal-safe and leaves `errno` alone.
 
+mod after_fork;
+mod checker;
 mod errno;
 mod fence;
 mod file;
@@ -12,13 +14,17 @@ mod gate;
 pub mod huge;
 mod liveness;
 mod locks;
+mod mappers;
 mod mapping;
 mod message;
 mod replacement;
 mod signature;
+mod space;
 pub mod this_thread;
 mod thread_slots;
 mod ticker;
+mod unload;
+mod window;
 
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
@@ -31,18 +37,22 @@ use rustix::io::Errno;
 use rustix::mm::Advice;
 use rustix::thread::{Timespec, nanosleep};
 
+pub use after_fork::AfterFork;
+pub use checker::Checker;
 pub use errno::{keeping_errno, set_errno};
 pub use fence::register_if_free as register_for_fences;
 pub use file::HeapFile;
 pub use fork_wiped::{ForkWiped, Zeroable};
 pub use gate::{MemoryGate, may_be_alive, wait_at_gate};
 pub use liveness::LivenessLock;
-pub use mapping::{Address, Mapping, page_size};
+pub use mapping::{Address, Mapping, Pages, page_size};
 pub use message::Message;
 pub use replacement::Replacement;
 pub use signature::Found;
 pub use thread_slots::SlotValues;
 pub use ticker::{Ticker, Work};
+pub use unload::is_inside_dlclose;
+pub use window::Window;
 
 use crate::core::{Error, Identity, Platform, Reach};
 
@@ -51,13 +61,14 @@ pub enum Backing {
     File(HeapFile),
     /// Private pages: a forked child gets a copy.
     Private,
-    /// The caller's memory, which may be shared in ways that are not known here.
+    /// Memory with no file: the caller's, which may be shared in ways that are not known here, or ours.
     Foreign,
 }
 
 pub struct Segment {
     pub mapping: Mapping,
     pub backing: Backing,
+    pub window: Window,
     /// For a reader of an earlier format, the upgraded copy of the metadata that its core uses.
     pub metadata_copy: Option<Mapping>,
     /// Whether the whole heap is reserved and may not be released. Relaxed: set while opening.
@@ -66,7 +77,13 @@ pub struct Segment {
 
 impl Segment {
     pub fn new(mapping: Mapping, backing: Backing) -> Self {
-        Self { mapping, backing, metadata_copy: None, pinned: AtomicBool::new(false) }
+        Self {
+            mapping,
+            backing,
+            window: Window::whole(),
+            metadata_copy: None,
+            pinned: AtomicBool::new(false),
+        }
     }
 
     /// A second value for the same memory and descriptor.
@@ -83,7 +100,9 @@ impl Segment {
             };
             (Mapping::foreign(self.mapping.start(), self.mapping.len()), backing)
         };
-        Self { mapping, backing, metadata_copy: None, pinned: AtomicBool::new(self.pinned.load(Relaxed)) }
+        let alias = Self::new(mapping, backing);
+        alias.pinned.store(self.pinned.load(Relaxed), Relaxed);
+        alias
     }
 
     pub fn file(&self) -> Option<&HeapFile> {
@@ -112,7 +131,7 @@ impl Segment {
                     // SAFETY: as above.
                     let rest = unsafe { std::slice::from_raw_parts_mut(to.as_ptr(), end - at) };
                     let read = rustix::io::retry_on_intr(|| {
-                        rustix::io::pread(file.fresh_fd(), &mut *rest, at as u64)
+                        rustix::io::pread(file.fresh_fd(), &mut *rest, file.position(at as u64))
                     });
                     read.ok().filter(|&read| read > 0).ok_or(Error::Backing)?
                 }
@@ -132,7 +151,18 @@ impl Segment {
     }
 }
 
+impl Drop for Segment {
+    fn drop(&mut self) {
+        self.window.close(&self.mapping);
+    }
+}
+
 impl Platform for Segment {
+    #[inline(always)]
+    fn note_used(&self, end: u64) {
+        self.window.include(&self.mapping, end);
+    }
+
     fn reserve(&self, range: Range<u64>) -> Result<bool, Error> {
         let Some(file) = self.file().filter(|_| !self.pinned.load(Relaxed)) else { return Ok(false) };
         // A fault touches a whole page, whatever its size here.
@@ -162,7 +192,7 @@ impl Platform for Segment {
         !self.pinned.load(Relaxed)
             && match &self.backing {
                 Backing::File(file) => !locks::is_pinned(file),
-                Backing::Private => true,
+                Backing::Private => mapping::heeds_advice(),
                 Backing::Foreign => false,
             }
     }

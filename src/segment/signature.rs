@@ -9,6 +9,7 @@
 //! 4. set the length that this geometry implies;
 //! 5. format the metadata (`Core::format`), and write the seal.
 
+use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
@@ -142,14 +143,14 @@ impl HeapFile {
         }
         let read = || {
             let mut prefix = [0; PREFIX];
-            let len = retry_on_intr(|| pread(fd, &mut prefix[..], 0))
+            let len = retry_on_intr(|| pread(fd, &mut prefix[..], self.position(0)))
                 .map_err(OpenError::system("read the file"))?;
             Ok::<_, OpenError>((prefix, len))
         };
         // A read can overlap a creator's step, so it counts once a second read agrees.
         loop {
             let (mut prefix, len) = read()?;
-            let size = stat()?.st_size as u64;
+            let size = self.len().map_err(OpenError::system("examine the file"))?;
             if read()? == (prefix, len) {
                 let outdated = update_version(&mut prefix[..len]);
                 return Found::parse(&prefix[..len], outdated, size);
@@ -168,18 +169,19 @@ impl HeapFile {
                 "a heap cannot lie on hugetlbfs; put it on a tmpfs and ask for huge pages when opening it";
             return Err(OpenError::HugePages { reason: reason.into() });
         }
-        within_file_limit(Layout::new(geometry).len)?;
+        within_file_limit(self.position(Layout::new(geometry).len))?;
         let fd = self.fresh_fd();
         // Aligned, so within one page: a fault between two would let the kernel write a part.
         let signature = u128::from_ne_bytes(SIGNATURE);
         for (bytes, at) in [(signature.as_bytes(), 0), (&[0], header::BYTES - 1)] {
-            retry_on_intr(|| pwrite(fd, bytes, at)).map_err(OpenError::system("write the header"))?;
+            retry_on_intr(|| pwrite(fd, bytes, self.position(at)))
+                .map_err(OpenError::system("write the header"))?;
         }
         // A file system with small blocks has left a hole between the two writes.
         if let Err(error @ rustix::io::Errno::NOSPC) = self.allocate(0..header::BYTES, header::BYTES) {
             return Err(OpenError::system("write the header")(error));
         }
-        let page = MmapOptions::new().len(header::BYTES as usize).map_raw(&fd);
+        let page = MmapOptions::new().offset(self.position(0)).len(header::BYTES as usize).map_raw(&fd);
         let page = page.map_err(|source| OpenError::System { action: "map the header", source })?;
         // SAFETY: the word is aligned, inside the page, and only ever accessed atomically.
         Ok(propose(
@@ -199,9 +201,37 @@ impl HeapFile {
 
     /// Step 4. Everyone who gets here sets the same length.
     pub fn extend(&self, len: u64) -> Result<(), OpenError> {
-        within_file_limit(len)?;
-        retry_on_intr(|| fs::ftruncate(self.fresh_fd(), len))
-            .map_err(OpenError::system("set the file's length"))
+        let (fd, end) = (self.fresh_fd(), self.position(len));
+        within_file_limit(end)?;
+        // Where another heap may follow, a creator that comes late must not cut that off.
+        let lengthen =
+            || match self.origin.map(|_| fs::fallocate(fd, fs::FallocateFlags::empty(), end - 1, 1)) {
+                None | Some(Err(rustix::io::Errno::OPNOTSUPP)) if self.len()? < len => fs::ftruncate(fd, end),
+                None | Some(Err(rustix::io::Errno::OPNOTSUPP)) => Ok(()),
+                Some(result) => result,
+            };
+        retry_on_intr(lengthen).map_err(OpenError::system("set the file's length"))
+    }
+
+    /// Undoes a creation that has failed, unless anyone else has had a part in the heap. `name` is given
+    /// if the file was made for it, and is then removed. Returns whether the file holds nothing now.
+    pub fn abandon(&self, name: Option<&Path>) -> bool {
+        // An opener takes two tokens.
+        let mut tokens = [0; 8];
+        let is_unused = self.close_gate()
+            && self.is_in_use() == Some(false)
+            && pread(self.fresh_fd(), &mut tokens, self.position(header::TOKENS)).is_ok();
+        let is_gone = is_unused
+            && match (self.examine(), name.filter(|name| self.is_at(name) && !name.is_symlink())) {
+                (Ok(_), Some(name)) if u64::from_ne_bytes(tokens) <= 2 => fs::unlink(name).is_ok(),
+                // Nobody can have a block in it, and no reader maps it.
+                (Ok(Found::Heap { sealed: false, .. }), _) => {
+                    fs::ftruncate(self.fresh_fd(), self.position(0)).is_ok()
+                }
+                _ => false,
+            };
+        self.leave_gate();
+        is_gone
     }
 }
 

@@ -7,6 +7,7 @@ use test_support::{Program, root, run, scratch};
 use crate::support::on_file;
 
 fn run_example(name: &str) -> String {
+    test_support::require_compiler();
     run(Command::new(env!("CARGO")).current_dir(root()).args([
         "run",
         "-q",

@@ -13,6 +13,7 @@ mod crowds;
 #[cfg(feature = "crossbeam-epoch")]
 mod deferred;
 mod examples;
+mod hosts;
 mod large;
 mod latency;
 mod memory;

@@ -4,9 +4,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use shm_alloc::settings::{parse_mode, parse_size};
-use test_support::{Program, run, scratch};
+use test_support::{Child, Program, run, scratch};
 
-use crate::support::{build, on_file};
+use crate::support::kernel::drop_privileges;
+use crate::support::{build, on_file, sized};
 
 #[test]
 fn sizes_are_read_as_people_type_them() {
@@ -66,4 +67,39 @@ fn the_environment_shapes_a_new_heap_only() {
         open("empty", "22", &[("SHM_SIZE", "0.5G"), ("SHM_MODE", "660")]),
         "536870912 16 268435456 660"
     );
+}
+
+#[test]
+fn a_file_name_from_an_environment_file_leads_to_the_same_heap() {
+    let (program, folder) = (build("getters.c", &[]), scratch());
+    let path = folder.path().join("my heap").display().to_string();
+    let open = |name: &str, size: &str| {
+        run(on_file(&program, name).env("HOME", folder.path()).env("SHM_SIZE", size).arg("0"))
+    };
+    let first = open(&path, "3M");
+    for form in
+        ["@\r", "@ ", " @\r\n", "\"@\"", "'@'\r", "\u{feff}@", "@ # the cache", "~/my heap", "\"~/my heap\""]
+    {
+        assert_eq!(open(&form.replace('@', &path), "5M"), first, "{form:?}");
+    }
+    assert_eq!(folder.path().read_dir().unwrap().count(), 1);
+
+    let exact = format!("{path} ");
+    drop(sized(7 << 20).open(&exact).unwrap());
+    assert!(open(&exact, "5M").starts_with("7340032 "));
+}
+
+#[test]
+fn a_path_that_cannot_be_created_names_the_likely_cause() {
+    Child::isolated(|| {
+        let message = |path: &str| sized(1 << 20).open(path).unwrap_err().to_string();
+        for (path, cause) in
+            [("~nobody/heap", "home"), ("$RUNTIME/heap", "variable"), ("\"/tmp/heap", "quote")]
+        {
+            assert!(message(path).contains(cause), "{}", message(path));
+        }
+        if drop_privileges() {
+            assert!(message("/heap").contains("/dev/shm"));
+        }
+    });
 }

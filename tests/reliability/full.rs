@@ -4,12 +4,13 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::process::Command;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use shm_alloc::{Error, Heap, Offset, Options};
-use test_support::{Child, memory_scratch};
+use test_support::{Child, memory_scratch, scratch, skip};
 
 use crate::books::{fill, free};
 use crate::privilege::on_small_tmpfs;
@@ -279,5 +280,56 @@ fn roots_and_ownership_get_the_space_of_freed_blocks() {
         fs::remove_file(folder.join("ballast")).unwrap();
         leave_only_freed_pages();
         assert_eq!((adopted, heap.set_root("kept", kept)), (Ok(()), Ok(None)));
+    });
+}
+
+/// `cp` onto the same inode makes holes of the pages of zeros.
+#[test]
+fn a_backup_that_was_restored_in_place_is_reserved_again() {
+    on_small_tmpfs(|folder| {
+        let block = open(folder).allocate_zeroed(4 << 20).unwrap();
+        let file = File::options().read(true).write(true).open(folder.join("heap")).unwrap();
+        let mut pages = Vec::new();
+        let mut next = 0;
+        while let Ok(at) = rustix::fs::seek(&file, rustix::fs::SeekFrom::Data(next)) {
+            let mut page = [0; 4096];
+            file.read_exact_at(&mut page, at).unwrap();
+            pages.extend((page != [0; 4096]).then_some((at, page)));
+            next = at + 4096;
+        }
+        let len = file.metadata().unwrap().len();
+        [0, len].into_iter().for_each(|len| file.set_len(len).unwrap());
+        pages.iter().for_each(|(at, page)| file.write_all_at(page, *at).unwrap());
+
+        add_ballast(folder);
+        for _ in 0..2 {
+            assert_eq!(Options::new().open(folder.join("heap")).unwrap_err().errno(), libc::ENOSPC);
+        }
+        fs::remove_file(folder.join("ballast")).unwrap();
+        let heap = open(folder);
+        add_ballast(folder);
+        // SAFETY: the block is live, and has that size.
+        unsafe { heap.pointer(block).write_bytes(1, 4 << 20) };
+        inspect(&heap, 1);
+    });
+}
+
+#[test]
+fn a_prefaulted_heap_opens_again_on_a_full_xfs() {
+    let disk = scratch();
+    let image = disk.path().join("image");
+    File::create(&image).unwrap().set_len(300 << 20).unwrap();
+    on_small_tmpfs(|folder| {
+        let works = |command: &mut Command| command.output().is_ok_and(|output| output.status.success());
+        if !works(Command::new("mkfs.xfs").arg(&image))
+            || !works(Command::new("mount").arg("-oloop").args([&image, folder]))
+        {
+            return skip("cannot make and mount an XFS");
+        }
+        let open = || Options::new().size(16 << 20).prefault(true).open(folder.join("heap")).unwrap();
+        let first = open();
+        add_ballast(folder);
+        assert!(fill(&open(), 1 << 20).0.len() >= 14);
+        first.check().unwrap();
     });
 }

@@ -295,15 +295,41 @@ fn a_process_that_closes_all_its_descriptors() {
     with_file(|path, heap| assert_closing_is_harmless(path, &heap));
 }
 
-fn on_overlayfs(test: impl FnOnce(&Path, Heap)) {
-    on_small_tmpfs(|folder| {
-        let [lower, upper, work, merged] = ["lower", "upper", "work", "merged"].map(|name| folder.join(name));
-        [&lower, &upper, &work, &merged].into_iter().for_each(|path| fs::create_dir(path).unwrap());
-        let options =
-            format!("lowerdir={},upperdir={},workdir={}", lower.display(), upper.display(), work.display());
-        if mount("overlay", &merged, &options) {
-            test(&merged.join("heap"), open(&merged.join("heap")));
-        }
+/// Runs `test` with a heap that is new, and with one that is copied up from the lower layer.
+fn on_overlayfs(test: impl Fn(&Path, Heap)) {
+    for is_copied_up in [false, true] {
+        on_small_tmpfs(|folder| {
+            let layers = ["lower", "upper", "work", "merged"].map(|name| folder.join(name));
+            layers.iter().for_each(|path| fs::create_dir(path).unwrap());
+            if is_copied_up {
+                open(&layers[0].join("heap"));
+            }
+            let [lower, upper, work, _] = layers.each_ref().map(|path| path.display());
+            let path = layers[3].join("heap");
+            if mount("overlay", &layers[3], &format!("lowerdir={lower},upperdir={upper},workdir={work}")) {
+                test(&path, open(&path));
+            }
+        });
+    }
+}
+
+#[test]
+fn a_daemon_on_overlayfs_outlives_its_descriptors_and_its_main_thread() {
+    on_overlayfs(|path, heap| {
+        let [block] = shared();
+        let daemon = Child::fork(|| {
+            let owned = open_and_own(path);
+            std::thread::spawn(|| idle());
+            // SAFETY: nothing uses the descriptors again, and only this thread ends.
+            unsafe {
+                (3..1024).for_each(|fd| _ = libc::close(fd));
+                block.store(owned.get(), SeqCst);
+                libc::syscall(libc::SYS_exit, 0);
+            }
+        });
+        let owned = Offset::new(receive(block));
+        until(|| fs::read_to_string(format!("/proc/{}/maps", daemon.pid())).unwrap_or_default().is_empty());
+        assert_tied(&heap, (daemon, owned));
     });
 }
 

@@ -194,9 +194,8 @@ fn a_worker_that_is_stopped_while_it_computes_or_reads_holds_up_nobody() {
         map.put("held", &[1; 100_000], None).unwrap();
         let mut reader = resident(|| map.get_ref("held"));
         // SAFETY: it takes no pointer.
-        let mut worker = Child::fork(|| {
-            _ = map.get_or_insert_with("key", None, || vec![unsafe { libc::raise(libc::SIGSTOP) } as u8])
-        });
+        let stop = || vec![unsafe { libc::raise(libc::SIGSTOP) } as u8];
+        let mut worker = Child::fork(|| _ = map.get_or_insert_with("key", None, stop));
         worker.next_stop();
         reader.stop();
         assert_eq!(

@@ -15,6 +15,7 @@ use crate::eventually;
 fn pipeline() -> Command {
     static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
         let build = "build -q -p shm-alloc --example pipeline --message-format json".split(' ');
+        test_support::require_compiler();
         let report = run(Command::new(env!("CARGO")).current_dir(root()).args(build));
         report.rsplit_once(r#""executable":""#).unwrap().1.split('"').next().unwrap().into()
     });

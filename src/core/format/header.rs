@@ -23,6 +23,7 @@ pub const BYTES: u64 = 4096;
 pub const GEOMETRY: u64 = offset_of!(Header, geometry) as u64;
 pub const SEAL: u64 = offset_of!(Header, seal) as u64;
 pub const ADDRESS: u64 = offset_of!(Header, address) as u64;
+pub const TOKENS: u64 = offset_of!(Header, tokens) as u64;
 pub const FILE_ID: u64 = offset_of!(Header, file_id) as u64;
 
 /// Words that change at different rates have separate cache lines.

@@ -192,6 +192,23 @@ impl<P: Platform> Backing<P> {
         }
     }
 
+    /// Notes that a unit has pages which the heap may not know of, so that the next trim returns them.
+    pub fn note_stray(&self, unit: Unit) -> Result<(), Error> {
+        self.advance_frontier(unit.0 + 1)?;
+        self.set_age(unit, Age::Used);
+        Ok(())
+    }
+
+    /// The file positions of the runs of units whose pages are all backed.
+    pub fn solid_runs(&self) -> impl Iterator<Item = Range<u64>> {
+        let is_solid = |&unit: &u32| self.record(Unit(unit)).backed >= UNIT_PAGES;
+        let mut units = self.below_frontier();
+        std::iter::from_fn(move || {
+            let first = units.find(is_solid)?;
+            Some(self.layout().data_of(first..first + 1 + units.by_ref().take_while(is_solid).count() as u32))
+        })
+    }
+
     /// Notes that a unit was seen free. Anyone may: at worst, it is trimmed one purge early.
     pub fn note_idle(&self, unit: Unit) {
         // Relaxed: see `age`.

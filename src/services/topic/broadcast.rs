@@ -208,7 +208,7 @@ impl<'a> Broadcast<'a> {
     ) -> Result<bool, Error> {
         let (cell, lap) = self.cell(position);
         let old = context.sharing().read(cell);
-        let word = (lap + 1) % LAPS * LAP | new.0 >> 4 << 1 | new.0 & 1;
+        let word = ((lap + 1) % LAPS * LAP) | (new.0 >> 4 << 1) | (new.0 & 1);
         if old / LAP != (lap + u64::from(is_there)) % LAPS || old == word {
             return Ok(false);
         }

@@ -65,10 +65,8 @@ impl<'h> Broadcast<'h> {
             return Err(Error::Damaged);
         }
         // SAFETY: the block has room for these atomics too.
-        Ok(Self {
-            header,
-            cells: unsafe { std::slice::from_raw_parts(start.add(1).cast(), capacity as usize) },
-        })
+        let cells = unsafe { std::slice::from_raw_parts(start.add(1).cast(), capacity as usize) };
+        Ok(Self { header, cells })
     }
 }
 

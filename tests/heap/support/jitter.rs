@@ -12,7 +12,8 @@ extern "C" fn pause(_: i32) {
 
 impl Jitter {
     pub fn start() -> Self {
-        let period = libc::timespec { tv_sec: 0, tv_nsec: 200_000 };
+        let tv_nsec = if test_support::is_emulated() { 10_000_000 } else { 200_000 };
+        let period = libc::timespec { tv_sec: 0, tv_nsec };
         let (schedule, mut timer) = (libc::itimerspec { it_interval: period, it_value: period }, null_mut());
         // SAFETY: all zeros is a valid `sigevent`, each pointer outlives its call, and the handler
         // makes one system call and nothing else.

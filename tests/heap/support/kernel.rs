@@ -38,19 +38,34 @@ pub fn page_size() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
+/// The addresses in the line of `/proc/self/smaps` that begins a mapping.
+fn range_in(line: &str) -> Option<std::ops::Range<usize>> {
+    let (start, end) = line.split(' ').next()?.split_once('-')?;
+    Some(usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?)
+}
+
 /// The value of `field` in `/proc/self/smaps`, for the mapping that holds the heap's last byte, and
 /// so all its blocks.
 pub fn smaps(heap: &Heap, field: &str) -> String {
     let address = heap.mapping().addr().get() + heap.mapping().len() - 1;
-    let holds = |line: &str| {
-        let (start, end) = line.split(' ').next()?.split_once('-')?;
-        Some(
-            (usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?).contains(&address),
-        )
-    };
     let maps = std::fs::read_to_string("/proc/self/smaps").unwrap();
-    let mut lines = maps.lines().skip_while(|line| holds(line) != Some(true));
+    let mut lines =
+        maps.lines().skip_while(|line| !range_in(line).is_some_and(|range| range.contains(&address)));
     lines.find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap().trim().to_owned()
+}
+
+/// The length of those mappings of the heap whose `VmFlags` satisfy `counts`.
+pub fn mapped_bytes(heap: &Heap, counts: impl Fn(&str) -> bool) -> usize {
+    let whole = heap.mapping().addr().get()..heap.mapping().addr().get() + heap.mapping().len();
+    let (mut len, mut total) = (0, 0);
+    for line in std::fs::read_to_string("/proc/self/smaps").unwrap().lines() {
+        if let Some(range) = range_in(line) {
+            len = if whole.contains(&range.start) { range.len() } else { 0 };
+        } else if line.strip_prefix("VmFlags:").is_some_and(&counts) {
+            total += len;
+        }
+    }
+    total
 }
 
 /// As [`smaps`], for a field that is a size.

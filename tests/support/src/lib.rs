@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 pub use child::Child;
 pub use fastrand::Rng;
-pub use program::{Program, installed, run};
+pub use program::{Program, installed, require_compiler, run};
 pub use tempfile::TempDir;
 pub use traced::Traced;
 
@@ -49,6 +49,11 @@ pub fn memory_scratch() -> TempDir {
         .then(|| TempDir::with_prefix_in("shm-alloc-", "/dev/shm").ok())
         .flatten()
         .unwrap_or_else(scratch)
+}
+
+/// Whether this is the guest of `.ci/emulate`, in which a signal takes about as long as a fast timer's period.
+pub fn is_emulated() -> bool {
+    std::env::var_os("SHM_TEST_EMULATED").is_some()
 }
 
 /// Says that a test did not run, past the harness's capture of output.

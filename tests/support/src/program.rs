@@ -18,8 +18,17 @@ pub fn run(command: &mut Command) -> String {
     out
 }
 
+/// An emulated guest has none, and gives each test a process. It counts this status as a skip.
+pub fn require_compiler() {
+    if crate::is_emulated() {
+        crate::skip("there is no compiler");
+        std::process::exit(77);
+    }
+}
+
 /// The prefix under the build folder into which `make install-<part>` has been run.
 pub fn installed(part: &str) -> PathBuf {
+    require_compiler();
     static DONE: Mutex<Vec<String>> = Mutex::new(Vec::new());
     let target =
         std::env::var_os("CARGO_TARGET_DIR").map_or_else(|| root().join("target"), |dir| root().join(dir));
@@ -51,6 +60,7 @@ impl Program {
     /// Compiles `source`, a `.c` or `.cpp` path from the workspace's root, with warnings as errors.
     /// Each of `packages` is a pkg-config name, and the part of `make install` that provides it.
     pub fn build(source: impl AsRef<Path>, packages: &[&str], flags: &[&str]) -> Self {
+        require_compiler();
         let (source, folder) = (root().join(source), scratch());
         let mut compiler =
             Command::new(if source.extension() == Some(OsStr::new("cpp")) { "c++" } else { "cc" });

@@ -74,6 +74,11 @@ fn the_largest_pool_adapts_to_a_limit_and_to_valgrind() {
 }
 
 #[test]
+fn unused_capacity_counts_against_no_limit_on_files_and_is_not_dumped() {
+    play(&["small_file_limit", "core_dump"], &[]);
+}
+
+#[test]
 fn the_quota_is_exact_under_races() {
     play(&["exact_fit", "never_overdrawn"], &[]);
 }

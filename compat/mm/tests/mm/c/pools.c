@@ -159,10 +159,35 @@ static void nothing_left(void) {
     CHECK(entries(".") == 2);
 }
 
+static void small_file_limit(void) {
+    CHECK(setrlimit(RLIMIT_FSIZE, &(struct rlimit){100000, 100000}) == 0);
+    for (size_t size = 16 << 10; size <= 64 * MIB; size *= 4) {
+        MM *pool = mm_create(size, NULL);
+        char *block = mm_malloc(pool, size / 2);
+        CHECK(block && status_of(IN_CHILD(memset(block, 7, size / 2))) == 0 && is_filled(block, 7, size / 2));
+        mm_destroy(pool);
+    }
+}
+
+/* The length of the mappings that lack the flag "do not dump". */
+static size_t dumped(void) {
+    FILE *maps = fopen("/proc/self/smaps", "r");
+    size_t total = 0, kib = 0;
+    for (char line[512]; fgets(line, sizeof line, maps);)
+        if (sscanf(line, "Size: %zu", &kib) != 1 && !strncmp(line, "VmFlags:", 8) && !strstr(line, " dd")) total += kib;
+    fclose(maps);
+    return total << 10;
+}
+
+static void core_dump(void) {
+    size_t before = dumped();
+    CHECK(mm_malloc(mm_create(0, NULL), MIB) && dumped() - before >= MIB && dumped() - before <= 32 * MIB);
+}
+
 int main(int argc, char **argv) {
     CHECK(argc == 2);
     SCENE(bad_input), SCENE(fragmentation), SCENE(large), SCENE(little_address_space), SCENE(exact_fit);
     SCENE(never_overdrawn), SCENE(kills), SCENE(dropped_privileges), SCENE(nothing_left);
-    SCENE(largest), SCENE(shared_address_space);
+    SCENE(largest), SCENE(shared_address_space), SCENE(small_file_limit), SCENE(core_dump);
     return 2;
 }
