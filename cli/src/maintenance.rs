@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use clap::Args;
-use shm_alloc::{Creation, Error, Heap, OpenError, Options, ProcessStats};
+use shm_alloc::{Creation, Error, Heap, OpenError, Options, ProcessStats, Recovery, Stats};
 
 use crate::failure::{Failure, Outcome};
 use crate::progress;
@@ -44,27 +44,42 @@ pub struct Trim {
     target: Target,
 }
 
-/// The survey of a heap that is sound.
-fn verify(path: &Path) -> Result<Survey, Failure> {
-    let heap = target::look(path)?;
-    progress::during("checking", |report| heap.check_with_progress(report))
-        .map_err(|damage| Failure::heap(path, OpenError::Damaged(damage)))?;
-    Survey::take(path)
+/// The surveys of a file's heaps, each with its position, if all are sound.
+fn verify(path: &Path) -> Result<Vec<(u64, Survey)>, Failure> {
+    let verify_one = |position| {
+        let heap = target::look(path, position)?;
+        progress::during("checking", |report| heap.check_with_progress(report))
+            .map_err(|damage| Failure::heap(path, OpenError::Damaged(damage)))?;
+        Ok((position, Survey::take_at(path, position)?))
+    };
+    target::positions(path)?.into_iter().map(verify_one).collect()
 }
 
-/// Does `work` on a sound heap, between two looks. Attaching recovers too, so what `work` itself
-/// reports may be only a part of the gain.
+/// What some work reported of a heap, between two looks. Attaching recovers too, so the report may
+/// be only a part of the gain.
+struct Change<T> {
+    before: Survey,
+    report: T,
+    after: Survey,
+}
+
+/// Does `work` on each heap of a sound file.
 fn change<T>(
     path: &Path,
     label: &str,
-    work: impl FnOnce(&Heap, &dyn Fn(u64, u64)) -> Result<T, Error>,
-) -> Result<(Survey, T, Survey), Failure> {
+    work: impl Fn(&Heap, &dyn Fn(u64, u64)) -> Result<T, Error>,
+) -> Result<Vec<Change<T>>, Failure> {
+    let change_one = |(position, before)| {
+        let mut options = Options::new();
+        options.creation(Creation::OpenExisting).file_position(position);
+        let report = progress::during(label, |report| -> Result<T, OpenError> {
+            Ok(work(&options.open(path)?, report)?)
+        });
+        let report = report.map_err(|error| Failure::heap(path, error))?;
+        Ok(Change { before, report, after: Survey::take_at(path, position)? })
+    };
     // Acting on damaged metadata could discard live data.
-    let before = verify(path)?;
-    let result = progress::during(label, |report| -> Result<T, OpenError> {
-        Ok(work(&Options::new().creation(Creation::OpenExisting).open(path)?, report)?)
-    });
-    Ok((before, result.map_err(|error| Failure::heap(path, error))?, Survey::take(path)?))
+    verify(path)?.into_iter().map(change_one).collect()
 }
 
 fn conclude(path: &Path, verdict: &str) -> Outcome {
@@ -75,10 +90,12 @@ fn conclude(path: &Path, verdict: &str) -> Outcome {
 impl Check {
     pub fn run(&self) -> Outcome {
         let path = self.target.path()?;
-        let survey = verify(&path)?;
-        let hint =
-            if survey.needs_recovery() { "; a process has died, so run shm-alloc recover" } else { "" };
-        let (bytes, blocks) = (size(survey.stats.live_bytes), count(survey.stats.live_blocks, "block"));
+        let heaps = verify(&path)?;
+        let has_dead = heaps.iter().any(|(_, survey)| survey.needs_recovery());
+        let hint = if has_dead { "; a process has died, so run shm-alloc recover" } else { "" };
+        let total = |value: fn(&Stats) -> u64| heaps.iter().map(|(_, survey)| value(&survey.stats)).sum();
+        let bytes = size(total(|stats| stats.live_bytes));
+        let blocks = count(total(|stats| stats.live_blocks), "block");
         conclude(&path, &format!("sound, with {bytes} live in {blocks}{hint}"))
     }
 }
@@ -86,15 +103,19 @@ impl Check {
 impl Recover {
     pub fn run(&self) -> Outcome {
         let path = self.target.path()?;
-        let (before, report, after) = change(&path, "recovering", |heap, _| heap.recover())?;
-        let gain = |value: fn(&ProcessStats) -> u64, reported: u64| {
-            let [before, after] = [&before, &after].map(|survey| survey.dead().map(value).sum::<u64>());
-            before.saturating_sub(after).max(reported)
+        let changes = change(&path, "recovering", |heap, _| heap.recover())?;
+        let gain = |seen: &dyn Fn(&Survey) -> u64, reported: fn(&Recovery) -> u64| {
+            let of_one = |Change { before, report, after }: &Change<Recovery>| {
+                seen(before).saturating_sub(seen(after)).max(reported(report))
+            };
+            changes.iter().map(of_one).collect::<Vec<u64>>().into_iter()
         };
-        let processes = gain(|_| 1, report.processes);
-        let blocks = gain(|process| process.owned_blocks, report.owned_blocks);
-        let owned = gain(|process| process.owned_bytes, report.owned_bytes);
-        let lost = before.stats.lost_bytes.saturating_sub(after.stats.lost_bytes).max(report.lost_bytes);
+        let of_dead = |value: fn(&ProcessStats) -> u64| move |survey: &Survey| survey.dead().map(value).sum();
+        // A process is attached to every heap of the file.
+        let processes = gain(&of_dead(|_| 1), |report| report.processes).max().unwrap_or(0);
+        let blocks = gain(&of_dead(|process| process.owned_blocks), |report| report.owned_blocks).sum();
+        let owned: u64 = gain(&of_dead(|process| process.owned_bytes), |report| report.owned_bytes).sum();
+        let lost: u64 = gain(&|survey| survey.stats.lost_bytes, |report| report.lost_bytes).sum();
         let mut verdict = match processes + owned + lost {
             0 => "recovered 0 bytes: no dead process was found".to_owned(),
             _ => format!(
@@ -106,7 +127,7 @@ impl Recover {
                 size(lost),
             ),
         };
-        if !report.complete {
+        if changes.iter().any(|change| !change.report.complete) {
             verdict += "; a stopped or busy process kept it from finishing, so run it again later";
         }
         conclude(&path, &verdict)
@@ -116,9 +137,11 @@ impl Recover {
 impl Trim {
     pub fn run(&self) -> Outcome {
         let path = self.target.path()?;
-        let (before, returned, after) =
-            change(&path, "trimming", |heap, report| heap.trim_with_progress(report))?;
-        let [before, after] = [before, after].map(|survey| survey.stats.resident_bytes);
+        let changes = change(&path, "trimming", |heap, report| heap.trim_with_progress(report))?;
+        let total = |value: fn(&Change<u64>) -> u64| changes.iter().map(value).sum::<u64>();
+        let before = total(|change| change.before.stats.resident_bytes);
+        let after = total(|change| change.after.stats.resident_bytes);
+        let returned = total(|change| change.report);
         let returned = exact_size(before.saturating_sub(after).max(returned));
         conclude(
             &path,

@@ -21,15 +21,20 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// Looks at the heap in `path`.
+    /// Looks at the first heap in `path`.
     pub fn take(path: &Path) -> Result<Self, Failure> {
-        let heap = target::look(path)?;
+        Self::take_at(path, 0)
+    }
+
+    /// Looks at the heap that starts at `position`.
+    pub fn take_at(path: &Path, position: u64) -> Result<Self, Failure> {
+        let heap = target::look(path, position)?;
         Ok(progress::during("counting", |_| Self::of(path, &heap)))
     }
 
     /// As [`take`](Self::take), with what a map needs.
     pub fn with_areas(path: &Path) -> Result<(Self, Vec<Area>), Failure> {
-        let heap = target::look(path)?;
+        let heap = target::look(path, 0)?;
         Ok(progress::during("mapping", |_| (Self::of(path, &heap), heap.areas().collect())))
     }
 

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
-use shm_alloc::{Heap, Options};
+use shm_alloc::{Heap, OpenError, Options};
 
 use crate::failure::Failure;
 
@@ -30,7 +30,27 @@ impl Target {
     }
 }
 
+/// Where the heaps of a file start. An mmalloc file has several.
+pub fn positions(path: &Path) -> Result<Vec<u64>, Failure> {
+    let room = |heap: Heap| (heap.mapping().len() as u64).next_multiple_of(2 << 20);
+    let (mut positions, mut end) = (vec![0], room(look(path, 0)?));
+    loop {
+        match Options::new().read_only(true).file_position(end).open(path) {
+            Ok(heap) => {
+                positions.push(end);
+                end += room(heap);
+            }
+            Err(OpenError::NotFound | OpenError::NotAHeap) => return Ok(positions),
+            Err(error) => return Err(Failure::heap(path, error)),
+        }
+    }
+}
+
 /// Opens a heap without creating, joining or changing it.
-pub fn look(path: &Path) -> Result<Heap, Failure> {
-    Options::new().read_only(true).open(path).map_err(|error| Failure::heap(path, error))
+pub fn look(path: &Path, position: u64) -> Result<Heap, Failure> {
+    Options::new()
+        .read_only(true)
+        .file_position(position)
+        .open(path)
+        .map_err(|error| Failure::heap(path, error))
 }

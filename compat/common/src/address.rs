@@ -18,7 +18,9 @@ pub const ALIGNMENT: usize = 1 << 30;
 /// The size of the address space, at whose top the kernel puts a process's first stack.
 fn address_space() -> usize {
     // SAFETY: a query without pointers. Its result is the address of some bytes on that stack.
-    (unsafe { libc::getauxval(libc::AT_RANDOM) } as usize).next_power_of_two()
+    let top = (unsafe { libc::getauxval(libc::AT_RANDOM) } as usize).next_power_of_two();
+    // Valgrind gives a program a stack of its own making, low down.
+    if cfg!(target_arch = "x86_64") { 1 << 47 } else { top }
 }
 
 /// Whether `len` bytes could be mapped at `start` without replacing anything. Another thread may
@@ -32,11 +34,11 @@ pub fn is_vacant(start: usize, len: usize) -> bool {
     })
 }
 
-/// The vacant ones among the lasting places for `len` bytes, starting at place number `seed`.
+/// The lasting places for `len` bytes, starting at place number `seed`.
 ///
 /// The places for one length are the same in every process and do not overlap. Seeds that differ
 /// by less than their number, 40 TiB / `len` on x86-64, start at different places.
-pub fn candidates(len: usize, seed: u64) -> impl Iterator<Item = usize> {
+pub fn places(len: usize, seed: u64) -> impl Iterator<Item = usize> {
     let part = address_space() / 128;
     let stride = len.max(1).checked_next_multiple_of(ALIGNMENT).unwrap_or(usize::MAX);
     let per_window = WINDOWS[0].len() * part / stride;
@@ -44,7 +46,11 @@ pub fn candidates(len: usize, seed: u64) -> impl Iterator<Item = usize> {
     (0..places)
         .map(move |step| (seed as usize % places + step) % places)
         .map(move |place| WINDOWS[place / per_window].start * part + place % per_window * stride)
-        .filter(move |&start| is_vacant(start, len))
+}
+
+/// The vacant ones among the [`places`].
+pub fn candidates(len: usize, seed: u64) -> impl Iterator<Item = usize> {
+    places(len, seed).filter(move |&start| is_vacant(start, len))
 }
 
 /// The first of the [`candidates`].

@@ -1,6 +1,6 @@
 //! The GNU mmalloc interface. `include/mmalloc.h` is the contract of every exported function.
 //!
-//! A *region* is a large sparse heap at a recorded address, and its descriptor is that address.
+//! A *region* is a row of heaps at a recorded address, and its descriptor is that address.
 //! Failures travel as `errno` values.
 
 #![allow(clippy::missing_safety_doc, reason = "the header states what callers must do")]
@@ -8,6 +8,8 @@
 mod attach;
 mod exports;
 mod frame;
+mod pages;
+mod parts;
 mod region;
 mod registry;
 mod trace;

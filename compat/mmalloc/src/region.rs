@@ -1,4 +1,4 @@
-//! A region: a heap, its keys, and its blocks with and without guards.
+//! A region: its heaps, its keys, and its blocks with and without guards.
 
 use std::ffi::c_void;
 use std::ptr::{NonNull, null_mut};
@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU32};
 use shm_alloc::{Error, Heap, Offset};
 
 use crate::frame::Frame;
+use crate::parts::{ALIGNED, Parts, code};
 
 const ROOT: &str = "mmalloc";
 
@@ -46,7 +47,8 @@ pub struct Stats {
 pub type Handler = unsafe extern "C" fn();
 
 pub struct Region {
-    heap: Heap,
+    parts: Parts,
+    /// It lies in the first heap.
     control: Offset,
     /// A `Handler`, or null to abort. Relaxed: code does not change.
     handler: AtomicPtr<()>,
@@ -55,7 +57,8 @@ pub struct Region {
 }
 
 /// A live block that the caller has named.
-struct Found {
+struct Found<'a> {
+    heap: &'a Heap,
     block: Offset,
     size: usize,
     frame: Option<Frame>,
@@ -66,26 +69,32 @@ pub fn page_size() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
-/// Unlike `malloc`, mmalloc can say that the disk is what ran out.
-#[cold]
-fn code(error: Error) -> i32 {
-    if error == Error::NoSpace { libc::ENOSPC } else { error.errno() }
+#[inline(always)]
+fn start_of(heap: &Heap, block: Offset) -> NonNull<u8> {
+    // SAFETY: every caller has the offset from the heap, or has had it checked there.
+    unsafe { heap.base().add(block.get() as usize) }
 }
 
 impl Region {
-    pub fn new(heap: Heap) -> Result<Self, i32> {
+    /// `room` is the length of the addresses into which it may grow, or 0.
+    pub fn new((heap, room): (Heap, usize)) -> Result<Self, i32> {
         let control = heap.find_or_create_block(ROOT, size_of::<Control>(), |_| {}).map_err(code)?;
-        Ok(Self { heap, control, handler: AtomicPtr::default(), errno: AtomicI32::new(0) })
+        Ok(Self {
+            parts: Parts::new(heap, room)?,
+            control,
+            handler: AtomicPtr::default(),
+            errno: AtomicI32::new(0),
+        })
     }
 
     pub fn descriptor(&self) -> *mut c_void {
-        self.heap.mapping().as_ptr().cast()
+        self.parts.first().mapping().as_ptr().cast()
     }
 
     #[inline(always)]
     fn control(&self) -> &Control {
         // SAFETY: the block is long enough, holds only atomics, and is never freed.
-        unsafe { &*self.heap.pointer(self.control).cast() }
+        unsafe { start_of(self.parts.first(), self.control).cast().as_ref() }
     }
 
     #[inline(always)]
@@ -101,9 +110,17 @@ impl Region {
     }
 
     #[inline(always)]
-    fn start_of(&self, block: Offset) -> NonNull<u8> {
-        // SAFETY: every caller has the offset from the heap, or has had it checked there.
-        unsafe { self.heap.base().add(block.get() as usize) }
+    fn is_control(&self, pointer: NonNull<u8>) -> bool {
+        pointer == start_of(self.parts.first(), self.control)
+    }
+
+    #[inline(always)]
+    fn obtain(
+        &self,
+        size: usize,
+        allocate: impl Fn(&Heap) -> Result<Offset, Error>,
+    ) -> Result<NonNull<u8>, i32> {
+        self.parts.allocate(size, |heap| allocate(heap).map(|block| start_of(heap, block)))
     }
 
     fn slot(&self, number: i32) -> Result<&AtomicPtr<c_void>, i32> {
@@ -112,7 +129,9 @@ impl Region {
 
     pub fn key(&self, number: i32) -> Result<*mut c_void, i32> {
         // Acquire: pairs with `set_key`.
-        Ok(self.slot(number)?.load(Acquire))
+        let key = self.slot(number)?.load(Acquire);
+        self.parts.cover_pointers();
+        Ok(key)
     }
 
     pub fn set_key(&self, number: i32, key: *mut c_void) -> Result<(), i32> {
@@ -131,11 +150,19 @@ impl Region {
     #[inline(always)]
     pub fn allocate(&self, size: usize, align: usize) -> Result<NonNull<u8>, i32> {
         self.raise(USED);
-        let is_natural = align.is_power_of_two() && self.heap.base().addr().get() & (align - 1) == 0;
-        if self.has(GUARDED) || !is_natural {
+        let suits = |alignment: usize| align.is_power_of_two() && alignment & (align - 1) == 0;
+        if self.has(GUARDED) || !suits(self.parts.alignment_of_large()) {
             return self.allocate_framed(size, align);
         }
-        self.heap.allocate_aligned(size, align).map(|block| self.start_of(block)).map_err(code)
+        if suits(self.parts.alignment()) {
+            return self.obtain(size.max(align.saturating_mul(2)), |heap| heap.allocate_aligned(size, align));
+        }
+        // A frame takes memory for its padding too.
+        let aligned = |heap: &Heap| match suits(heap.base().addr().get()) {
+            true => heap.allocate_aligned(size, align),
+            false => Err(shm_alloc::Error::OutOfMemory),
+        };
+        self.obtain(size.max(ALIGNED), aligned).or_else(|_| self.allocate_framed(size, align))
     }
 
     pub fn allocate_zeroed(&self, size: usize) -> Result<NonNull<u8>, i32> {
@@ -144,28 +171,30 @@ impl Region {
             // SAFETY: the bytes are new, and that many.
             return self.allocate_framed(size, 1).inspect(|bytes| unsafe { bytes.write_bytes(0, size) });
         }
-        self.heap.allocate_zeroed(size).map(|block| self.start_of(block)).map_err(code)
+        self.obtain(size, |heap| heap.allocate_zeroed(size))
     }
 
     #[cold]
     fn allocate_framed(&self, size: usize, align: usize) -> Result<NonNull<u8>, i32> {
         self.raise(FRAMED);
-        let block = self.heap.allocate(Frame::room(size, align)).map_err(code)?;
+        let room = Frame::room(size, align);
+        let block = self.obtain(room, |heap| heap.allocate(room))?;
         // SAFETY: the block is new and has that room.
-        Ok(unsafe { Frame::build(self.start_of(block), size, align) }.bytes())
+        Ok(unsafe { Frame::build(block, size, align) }.bytes())
     }
 
-    fn locate(&self, pointer: NonNull<u8>) -> Option<Found> {
-        let block = self.heap.block_at(self.heap.offset_of(pointer.as_ptr())).ok()?.offset;
-        let (start, room) = (self.start_of(block), self.heap.usable_size(block).ok()?);
+    fn locate(&self, pointer: NonNull<u8>) -> Option<Found<'_>> {
+        let heap = self.parts.of(pointer);
+        let block = heap.block_at(heap.offset_of(pointer.as_ptr())).ok()?.offset;
+        let (start, room) = (start_of(heap, block), heap.usable_size(block).ok()?);
         // SAFETY: the block is live, and the caller's.
         let frame = self.has(FRAMED).then(|| unsafe { Frame::within(start, room) }).flatten();
         let (bytes, size) = frame.as_ref().map_or((start, room), |frame| (frame.bytes(), frame.size()));
-        (bytes == pointer && block != self.control).then_some(Found { block, size, frame })
+        (bytes == pointer && !self.is_control(start)).then_some(Found { heap, block, size, frame })
     }
 
     /// The block at `pointer`. With guards on, anything amiss goes to the handler first.
-    fn examine(&self, pointer: NonNull<u8>) -> Result<Found, i32> {
+    fn examine(&self, pointer: NonNull<u8>) -> Result<Found<'_>, i32> {
         let found = self.locate(pointer);
         if !self.has(GUARDED) {
             return found.ok_or(libc::EINVAL);
@@ -184,24 +213,26 @@ impl Region {
 
     /// # Safety
     /// Nothing uses the block any more.
-    unsafe fn release(&self, found: Found) -> Result<(), i32> {
+    unsafe fn release(&self, found: Found<'_>) -> Result<(), i32> {
         if let Some(frame) = found.frame {
             frame.erase();
         }
         // SAFETY: by this function's contract.
-        unsafe { self.heap.free(found.block) }.map_err(code)?;
+        unsafe { found.heap.free(found.block) }.map_err(code)?;
         if found.size > HUGE {
             // If it fails, the space merely stays for later blocks.
-            let _ = self.heap.trim();
+            let _ = found.heap.trim();
         }
         Ok(())
     }
 
     /// The offset of `pointer`, if the heap alone can judge it.
     #[inline(always)]
-    fn plain(&self, pointer: NonNull<u8>) -> Option<Offset> {
-        let block = self.heap.offset_of(pointer.as_ptr());
-        (!self.has(GUARDED | FRAMED) && block != self.control && !block.is_null()).then_some(block)
+    fn plain(&self, pointer: NonNull<u8>) -> Option<(&Heap, Offset)> {
+        let heap = self.parts.of(pointer);
+        let block = heap.offset_of(pointer.as_ptr());
+        (!self.has(GUARDED | FRAMED) && !self.is_control(pointer) && !block.is_null())
+            .then_some((heap, block))
     }
 
     /// # Safety
@@ -210,8 +241,8 @@ impl Region {
     pub unsafe fn free(&self, pointer: NonNull<u8>) -> Result<(), i32> {
         // SAFETY: by this function's contract.
         unsafe {
-            match self.plain(pointer).filter(|block| !block.get().is_multiple_of(HUGE_ALIGNMENT)) {
-                Some(block) => self.heap.free(block).map_err(code),
+            match self.plain(pointer).filter(|(_, block)| !block.get().is_multiple_of(HUGE_ALIGNMENT)) {
+                Some((heap, block)) => heap.free(block).map_err(code),
                 None => self.release(self.examine(pointer)?),
             }
         }
@@ -221,13 +252,16 @@ impl Region {
     /// As for `free`, unless the call fails.
     pub unsafe fn resize(&self, pointer: NonNull<u8>, size: usize) -> Result<NonNull<u8>, i32> {
         // SAFETY: by this function's contract.
-        let in_heap = |block| unsafe { self.heap.reallocate(block, size) }.map(|new| self.start_of(new));
-        if let Some(block) = self.plain(pointer) {
-            return in_heap(block).map_err(code);
+        let in_heap =
+            |heap: &Heap, block| unsafe { heap.reallocate(block, size) }.ok().map(|new| start_of(heap, new));
+        let plain = self.plain(pointer);
+        if let Some(new) = plain.and_then(|(heap, block)| in_heap(heap, block)) {
+            return Ok(new);
         }
         let found = self.examine(pointer)?;
-        if found.frame.is_none() && !self.has(GUARDED) {
-            return in_heap(found.block).map_err(code);
+        let is_untried = plain.is_none() && found.frame.is_none() && !self.has(GUARDED);
+        if let Some(new) = is_untried.then(|| in_heap(found.heap, found.block)).flatten() {
+            return Ok(new);
         }
         let new = self.allocate(size, 1)?;
         // SAFETY: two live blocks of the caller's, each at least that long.
@@ -240,7 +274,7 @@ impl Region {
 
     pub fn stats(&self) -> Stats {
         let mut stats = Stats::default();
-        for area in self.heap.areas() {
+        for area in self.parts.all().flat_map(Heap::areas) {
             let (chunks_free, bytes_free) = match area.len.checked_div(area.block_size) {
                 Some(blocks) => {
                     let free = blocks.saturating_sub(area.live_blocks);
@@ -248,12 +282,15 @@ impl Region {
                 }
                 None => (u64::from(area.resident_bytes != 0), area.resident_bytes),
             };
-            let own = (area.offset.get()..area.offset.get() + area.len).contains(&self.control.get());
-            let used = area.live_blocks.saturating_sub(own.into());
-            stats.chunks_used += used as usize;
-            stats.bytes_used += (used * area.block_size) as usize;
+            stats.chunks_used += area.live_blocks as usize;
+            stats.bytes_used += (area.live_blocks * area.block_size) as usize;
             stats.chunks_free += chunks_free as usize;
             stats.bytes_free += bytes_free as usize;
+        }
+        let first = self.parts.first();
+        for own in first.roots().into_iter().filter_map(|root| first.block_at(root.offset).ok()) {
+            stats.chunks_used = stats.chunks_used.saturating_sub(1);
+            stats.bytes_used = stats.bytes_used.saturating_sub(own.size as usize);
         }
         Stats { bytes_total: stats.bytes_used + stats.bytes_free, ..stats }
     }

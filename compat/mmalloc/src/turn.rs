@@ -1,4 +1,4 @@
-//! The lock for attaching, detaching and looking for an address, which occupies it for a moment.
+//! The lock for attaching, growing, detaching and looking for an address, which occupies it for a moment.
 //!
 //! It names the process that holds it. So a child that was forked during another thread's turn
 //! takes it over, and `fork` never waits. The registry is whole at every step of a turn.

@@ -31,7 +31,39 @@ fn bad_input_and_occupied_addresses_damage_nothing() {
 
 #[test]
 fn a_region_grows_past_64_gib_or_up_to_its_limits_and_shrinks() {
-    play(&["growth", "shrinking", "limits"]);
+    play(&["growth", "growth_by_another", "shrinking", "limits"]);
+}
+
+#[test]
+fn malloc_can_be_defined_on_top() {
+    let program = Program::build("compat/mmalloc/tests/c/only_malloc.c", &["mmalloc"], &["-fno-builtin"]);
+    run(&mut program.command());
+    run(program.command().env("REGION", memory_scratch().path().join("region")));
+}
+
+#[test]
+fn the_command_checks_every_heap_of_a_grown_file() {
+    let folder = memory_scratch();
+    let path = folder.path().join("region");
+    run(build("calls").command().arg("growth_by_another").current_dir(&folder));
+    let check = || Command::new(installed("command").join("bin/shm-alloc")).arg("check").arg(&path).status();
+    assert!(check().unwrap().success());
+    let file = std::fs::File::options().write(true).open(&path).unwrap();
+    file.set_len(file.metadata().unwrap().len() - (1 << 16)).unwrap();
+    assert!(!check().unwrap().success());
+}
+
+#[test]
+fn a_region_in_a_file_works_under_valgrind() {
+    if Command::new("valgrind").arg("--version").output().is_err() {
+        return skip("valgrind is not installed");
+    }
+    let (list, folder) = (build("list"), memory_scratch());
+    for (action, length) in [("append", "100\n"), ("append", "200\n"), ("verify", "200\n")] {
+        let mut valgrind = Command::new("valgrind");
+        valgrind.args(["-q", "--error-exitcode=9"]).arg(list.path()).args([action, "list"]);
+        assert_eq!(run(valgrind.current_dir(&folder)), length);
+    }
 }
 
 #[test]

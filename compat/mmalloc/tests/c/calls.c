@@ -34,7 +34,7 @@ static void use(void *md) {
     struct mstats before = mmstats(md);
     block = mmalloc(md, 900);
     struct mstats after = mmstats(md);
-    CHECK(before.chunks_used == 0 && before.bytes_used == 0 && after.chunks_used == 1 && after.bytes_used == 960);
+    CHECK(before.chunks_used == 0 && before.bytes_used == 0 && after.chunks_used == 1 && after.bytes_used - 900 <= 124);
     CHECK(after.chunks_free > 0 && after.bytes_total == after.bytes_used + after.bytes_free && after.bytes_total < GIB);
     mfree(md, block);
     for (int key = 0; key < MMALLOC_KEYS; key++) CHECK(!mmalloc_getkey(md, key) && mmalloc_setkey(md, key, &block + key));
@@ -132,8 +132,9 @@ static void guards(void) {
 static void growth(void) {
     int fd = file("region");
     char *md = mmalloc_attach(fd, NULL), **last = NULL;
-    CHECK(about(fd).st_blocks < 8192);
+    CHECK(about(fd).st_blocks < 8192 && (size_t)about(fd).st_size <= 8 * MIB);
     for (size_t size = 0; size < 65 * GIB; size += 2 * MIB) {
+        CHECK((size_t)about(fd).st_size <= 4 * size + 48 * MIB);
         char **block = mmemalign(md, 2 * MIB, sizeof *block);
         CHECK(block);
         if (size % GIB == 0) *block = (char *)last, last = block;
@@ -142,6 +143,15 @@ static void growth(void) {
     int count = 0;
     for (; last; last = (char **)*last) count++;
     CHECK(count == 65);
+}
+
+/* A pointer into what another process has added is good at once. */
+static void growth_by_another(void) {
+    char *md = mmalloc_attach(file("region"), NULL), **slot = mcalloc(md, 1, sizeof *slot);
+    CHECK(status_of(IN_CHILD(*slot = memset(mmalloc(md, 40 * MIB), 5, 40 * MIB))) == 0);
+    CHECK(is_filled(*slot, 5, 40 * MIB) && mmstats(md).chunks_used == 2);
+    mfree(md, *slot);
+    CHECK(!mmalloc_errno(md) && mmstats(md).chunks_used == 1);
 }
 
 static void shrinking(void) {
@@ -159,6 +169,7 @@ static void limits(void) {
     CHECK(setrlimit(RLIMIT_AS, &(struct rlimit){4 * GIB, 4 * GIB}) == 0);
     void *md = mmalloc_attach(file("region"), NULL);
     CHECK(md && mmalloc(md, 8 * MIB) && !mmalloc(md, 64 * MIB) && mmalloc(NULL, 64 * MIB));
+    CHECK(!mmalloc_detach(md) && mmalloc_attach(file("region"), NULL) == md && mmalloc(md, MIB));
 }
 
 static void *churn(void *md) {
@@ -217,6 +228,6 @@ static void trace(void) {
 int main(int argc, char **argv) {
     CHECK(argc == 2);
     SCENE(every_kind), SCENE(addresses), SCENE(bad_input), SCENE(guards), SCENE(growth), SCENE(limits);
-    SCENE(shrinking), SCENE(crowd), SCENE(fork_while_attaching), SCENE(trace);
+    SCENE(growth_by_another), SCENE(shrinking), SCENE(crowd), SCENE(fork_while_attaching), SCENE(trace);
     return 2;
 }
