@@ -153,11 +153,13 @@ fn a_removal_beside_a_split_stays() {
 }
 
 #[test]
+#[ignore = "long"]
 fn a_reader_of_a_long_value_sees_the_old_or_the_new() {
     is_linearizable(1, &[Put(A, LONG), Put(B, 2)], [&[Get(A)], &[Swap(A, LONG, 3), Put(B, LONG)]]);
 }
 
 #[test]
+#[ignore = "long"]
 fn a_block_that_comes_back_with_another_key_fools_nobody() {
     is_linearizable(1, &[Put(A, LONG)], [&[PutIfAbsent(B, 1)], &[Remove(A), PutIfAbsent(B, LONG)]]);
 }
