@@ -132,7 +132,6 @@ impl Platform for Mock {
         self.0.fill(range, 0);
     }
 
-    #[track_caller]
     fn word(&self, position: u64) -> &crate::sync::AtomicU64 {
         // SAFETY: `place` tests the bound, and the world keeps its memory.
         unsafe { self.0.memory.region().place(position).get(0) }
@@ -147,6 +146,7 @@ impl Platform for Mock {
         Some(self.0.memory.position(std::ptr::from_ref(word).addr()))
     }
 
+    #[track_caller]
     fn heavy_fence(&self, reach: Reach) -> bool {
         machine::heavy_fence(reach);
         true
