@@ -94,10 +94,16 @@ fn with_opening<T>(opening: u16, look: impl FnOnce(&Heap) -> T) -> Option<T> {
 #[unsafe(link_section = ".fini_array")]
 static AT_UNLOAD: extern "C" fn() = close_if_unloaded;
 
+/// `shm_deinit`, once a heap has been opened. Unloading finds it through this, so the linker leaves it and
+/// the error messages out of a library that opens none. Relaxed: it leads only to code.
+static DEINIT: AtomicPtr<()> = AtomicPtr::new(std::ptr::null_mut());
+
 extern "C" fn close_if_unloaded() {
-    if IS_OPEN.load(Acquire) && is_inside_dlclose() {
+    // SAFETY: it is null or such a function.
+    let deinit = unsafe { std::mem::transmute::<*mut (), Option<unsafe fn()>>(DEINIT.load(Relaxed)) };
+    if let Some(deinit) = deinit.filter(|_| IS_OPEN.load(Acquire) && is_inside_dlclose()) {
         // SAFETY: the code that could use the heap is about to be unmapped.
-        unsafe { classic::shm_deinit() }
+        unsafe { deinit() }
     }
 }
 
@@ -106,6 +112,7 @@ fn install(heap: Heap) -> &'static Heap {
     this_thread::keep_messages_off_huge_pages();
     // SAFETY: nobody reads `HEAP` while no heap is open, and the caller keeps other writers out.
     let heap = &*unsafe { &mut *HEAP.0.get() }.write(heap);
+    DEINIT.store(classic::shm_deinit as *mut (), Relaxed);
     IS_OPEN.store(true, Release);
     CACHES.store(std::ptr::from_ref(heap.thread_caches()).cast_mut(), Release);
     heap
