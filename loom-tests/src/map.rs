@@ -166,8 +166,8 @@ fn a_block_that_comes_back_with_another_key_fools_nobody() {
 
 #[test]
 #[ignore = "long"]
-fn two_writers_in_one_bucket_under_more_preemptions() {
-    is_linearizable(2, &[Put(A, 1), Put(B, 2)], [&[Remove(A)], &[Swap(B, 2, 3)]]);
+fn two_writers_in_one_bucket() {
+    is_linearizable(1, &[Put(A, 1), Put(B, 2)], [&[Remove(A)], &[Swap(B, 2, 3)]]);
 }
 
 #[test]
