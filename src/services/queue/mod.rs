@@ -40,6 +40,9 @@ pub struct Queue<'h, T: ?Sized = [u8]> {
     messages: PhantomData<fn(&T) -> &T>,
 }
 
+// A panic cannot leave a queue half changed, any more than a kill can.
+impl<T: ?Sized> std::panic::UnwindSafe for Queue<'_, T> {}
+
 /// A message that was not sent, and why. `?` turns it into an [`Error`], which frees the message.
 #[non_exhaustive]
 pub struct SendError<M> {
