@@ -115,7 +115,11 @@ impl Tallies {
     pub fn dismantle<P: Platform>(self, context: Context<'_, P>) -> Result<(), Error> {
         let sharing = context.sharing();
         // Whoever cleans up after a dead lessee must not find its witness in memory that is used again.
-        self.all(sharing).for_each(|tally| sharing.word(tally.0).store(0, Relaxed));
+        // The tallies that stay keep their banks, in case this call is killed.
+        for tally in self.all(sharing) {
+            let (witness, stays) = (sharing.word(tally.0), tally.0.wrapping_sub(self.0) < BLOCK_BYTES);
+            witness.store(witness.load(Relaxed) & u64::from(stays), Relaxed);
+        }
         // Each block now starts with 0, as the last of a list does.
         (1..BLOCKS as u32).try_for_each(|block| context.free_list(self.link(sharing, block)))
     }
