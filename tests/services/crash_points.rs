@@ -209,3 +209,26 @@ fn putting_evicting_and_destroying() {
     let expected: Vec<_> = states.into_iter().map(Some).chain([None]).collect();
     findings(|heap| Map::find_or_create(heap, "cache", Some(4200)).unwrap(), work, verify, &expected);
 }
+
+#[test]
+#[ignore = "long"]
+fn destroying_a_map_that_a_crowd_has_used() {
+    let prepare = |heap: &'static Heap| {
+        let map = <Map>::find_or_create(heap, "map", Some(150)).unwrap();
+        // Guards fill the first rows, so the next thread keeps its totals outside the map's own block.
+        let word = AtomicOffset::new(map.offset());
+        let _guards = Vec::from_iter((0..200).map(|_| heap.protect(&word).unwrap()));
+        let fill = || (0..100u8).for_each(|key| map.put([key], &[], None).unwrap());
+        std::thread::scope(|scope| scope.spawn(fill).join().unwrap());
+    };
+    // SAFETY: nothing uses it any more.
+    let destroy = |heap: &Heap| unsafe { <Map>::destroy(heap, "map") }.unwrap();
+    let verify = |heap: &Heap| {
+        let map = <Map>::find(heap, "map").ok()?;
+        let totals = (map.keys().count(), map.count().unwrap(), map.bytes(), map.evictions());
+        destroy(heap);
+        Some(totals)
+    };
+    let expected = [Some((2, 2, 130, 98)), Some((1, 1, 65, 98)), Some((0, 0, 0, 98)), None];
+    findings(prepare, |heap, ()| destroy(heap), verify, &expected);
+}

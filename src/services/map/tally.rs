@@ -4,7 +4,9 @@
 //! next totals into the spare bank, and the exchange that changes the map also flips the witness that
 //! says which bank counts.
 
-use crate::core::sharing::{Lease, Sharing};
+use std::ops::Range;
+
+use crate::core::sharing::{Change, Lease, Sharing, Thing};
 use crate::core::{Context, Error, Platform};
 use crate::shape::{HAZARD_ROW_ORDER, TALLY_ORDER};
 use crate::sync::AtomicU64;
@@ -15,6 +17,7 @@ const PER_BLOCK: u32 = 1 << TALLY_ORDER;
 const TALLY_BYTES: u64 = 64;
 const BLOCK_BYTES: u64 = PER_BLOCK as u64 * TALLY_BYTES;
 const BLOCKS: u64 = 1 << (HAZARD_ROW_ORDER - TALLY_ORDER);
+const ALL_ROWS: Range<u32> = 0..u32::MAX;
 
 /// The room in a map's block: the first tallies, and then a word for each block of them.
 pub const BYTES: u64 = BLOCK_BYTES + 8 * BLOCKS;
@@ -87,20 +90,25 @@ impl Tallies {
         }
     }
 
-    fn all<P: Platform>(self, sharing: Sharing<'_, P>) -> impl Iterator<Item = Tally> {
-        (0..sharing.used()).filter_map(move |row| self.of_row(sharing, row))
+    fn of_rows<P: Platform>(self, sharing: Sharing<'_, P>, rows: Range<u32>) -> impl Iterator<Item = Tally> {
+        (rows.start..rows.end.min(sharing.used())).filter_map(move |row| self.of_row(sharing, row))
+    }
+
+    #[inline]
+    fn sum_of<P: Platform>(self, sharing: Sharing<'_, P>, rows: Range<u32>) -> [u64; 3] {
+        self.of_rows(sharing, rows).fold([0; 3], |sums, tally| {
+            // Acquire: pairs with the store that flips the witness. Relaxed: a newer bank is near enough.
+            let bank = tally.bank(sharing, sharing.word(tally.0).load(Acquire));
+            std::array::from_fn(|field| sums[field].wrapping_add(bank[field].load(Relaxed)))
+        })
     }
 
     /// Exact once the map is quiet and the dead have been cleaned up after. It only reads.
     #[inline]
     pub fn sum<P: Platform>(self, sharing: Sharing<'_, P>) -> Totals {
-        let sums = self.all(sharing).fold([0u64; 3], |sums, tally| {
-            // Acquire: pairs with the store that flips the witness. Relaxed: a newer bank is near enough.
-            let bank = tally.bank(sharing, sharing.word(tally.0).load(Acquire));
-            std::array::from_fn(|field| sums[field].wrapping_add(bank[field].load(Relaxed)))
-        });
         // A removal may be seen before its insertion.
-        let [entries, bytes, evictions] = sums.map(|sum| (sum as i64).max(0) as u64);
+        let [entries, bytes, evictions] =
+            self.sum_of(sharing, ALL_ROWS).map(|sum| (sum as i64).max(0) as u64);
         Totals { entries, bytes, evictions }
     }
 
@@ -111,16 +119,26 @@ impl Tallies {
             .filter(|&block| block != 0)
     }
 
-    /// Frees the further blocks. Nobody else uses the map.
+    /// Frees the further blocks. Nobody else uses the map. The exchange that takes a block also adds its
+    /// tallies to one that stays, so a kill leaves the totals as they were.
     pub fn dismantle<P: Platform>(self, context: Context<'_, P>) -> Result<(), Error> {
         let sharing = context.sharing();
-        // Whoever cleans up after a dead lessee must not find its witness in memory that is used again.
-        // The tallies that stay keep their banks, in case this call is killed.
-        for tally in self.all(sharing) {
-            let (witness, stays) = (sharing.word(tally.0), tally.0.wrapping_sub(self.0) < BLOCK_BYTES);
-            witness.store(witness.load(Relaxed) & u64::from(stays), Relaxed);
+        context.core.reaper().reap_lessees(context.caller.process);
+        // Whoever cleans up late after a lessee must not find its witness in memory that is used again.
+        // Relaxed: nobody else uses the map.
+        self.of_rows(sharing, ALL_ROWS).for_each(|tally| _ = sharing.word(tally.0).fetch_and(1, Relaxed));
+        for (index, link) in (1..BLOCKS as u32).map(|index| (index, self.link(sharing, index))) {
+            while let block @ 1.. = sharing.read(link) {
+                let [entries, bytes, evictions] =
+                    self.sum_of(sharing, index * PER_BLOCK..(index + 1) * PER_BLOCK);
+                sharing.with_early_lease(context.caller, PER_BLOCK, |lease| {
+                    let heir = self.of_row(sharing, lease.index()).ok_or(Error::Damaged)?;
+                    let witness = Some(heir.prepare(sharing, Totals { entries, bytes, evictions }));
+                    let takes = &[Thing::Block(block)];
+                    lease.exchange(Change { takes, urgent: true, witness, ..Change::new(link, block, 0) })
+                })?;
+            }
         }
-        // Each block now starts with 0, as the last of a list does.
-        (1..BLOCKS as u32).try_for_each(|block| context.free_list(self.link(sharing, block)))
+        Ok(())
     }
 }
