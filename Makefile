@@ -17,7 +17,7 @@ NM ?= nm
 OBJCOPY ?= objcopy
 
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
-RELEASE := $(CARGO_TARGET_DIR)/release
+RELEASE := $(CARGO_TARGET_DIR)/$(CARGO_BUILD_TARGET:%=%/)release
 DIST := $(CARGO_TARGET_DIR)/dist
 SYSTEM_LIBS := -lpthread -ldl -lm
 # Outputs depend on the sources, so that `sudo make install` after `make` needs no cargo.

@@ -191,8 +191,9 @@ impl Task {
     fn end(&self) {
         self.stop.store(1, Relaxed);
         futex::wake_all(&self.stop);
-        let thread = self.thread.0.swap(0, Relaxed) as libc::pthread_t;
+        let thread = self.thread.0.swap(0, Relaxed);
         if thread != 0 {
+            let thread = thread as libc::pthread_t;
             self.work.interrupt();
             // SAFETY: a thread of this process, which only the winner of the swap joins. If it is the
             // caller, as when the last thread runs the exit handlers, joining fails at once.

@@ -6,18 +6,10 @@ use std::process::Command;
 
 use rustix::process::Resource;
 use shm_alloc::Heap;
-use test_support::{Child, Program, installed, memory_scratch, run, scratch, skip};
+use test_support::{Child, Program, has_tool, installed, memory_scratch, run, scratch, skip};
 
 use crate::support::kernel::{forgo_core_dump, limit, mapped_bytes};
 use crate::support::{GIB, MIB, Stamped, anonymous, build, on_file, run_silently, sized};
-
-fn has(tool: &str) -> bool {
-    let works = Command::new(tool).arg("--version").output().is_ok();
-    if !works {
-        skip(&format!("{tool} is not installed"));
-    }
-    works
-}
 
 fn under(tool: &[&str], program: &Path, heap: &Path) -> Command {
     let mut command = Command::new("env");
@@ -43,7 +35,7 @@ fn assert_checks(tool: &[&str], program: &Program, report: &str) {
 
 #[test]
 fn memcheck_reports_bugs_and_nothing_else() {
-    if has("valgrind") {
+    if has_tool("valgrind") {
         assert_checks(MEMCHECK, &build("checked.c", &[]), "Invalid write");
     }
 }
@@ -55,7 +47,7 @@ fn address_sanitizer_reports_bugs_and_nothing_else() {
 
 #[test]
 fn a_search_for_leaks_leaves_unused_capacity_alone() {
-    if has("valgrind") {
+    if has_tool("valgrind") {
         let (program, folder) = (build("checked.c", &[]), memory_scratch());
         let heap = folder.path().join("heap");
         run(under(&["valgrind", "--leak-check=full"], &program.path(), &heap).args(["plain", "64"]));
@@ -72,7 +64,7 @@ fn the_address_of_the_examples_is_free_under_both_checkers() {
         run(under(tool, &program.path(), &heap).arg("new"));
     };
     passes(&[], example(&["-fsanitize=address"]));
-    if has("valgrind") {
+    if has_tool("valgrind") {
         passes(MEMCHECK, example(&[]));
     }
 }

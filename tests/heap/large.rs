@@ -15,7 +15,7 @@ fn offsets_past_4_gib_work_in_another_mapping() {
         [16, 100, 5000, UNIT, 3 * MIB].map(|size| Stamped::allocate(&heap, size, size as u64).unwrap());
     assert!(blocks.iter().all(|block| block.offset.get() > 1 << 32), "{blocks:?}");
     Churn::new(&heap, 1, UNIT).run(2000).finish();
-    assert!(file_bytes(&heap) < 16 * MIB);
+    assert!(file_bytes(&heap) < 12 * MIB + 1024 * page_size(), "{}", file_bytes(&heap));
 
     let other = shm_alloc::Options::new().open_fd(heap.fd().unwrap()).unwrap();
     blocks.into_iter().for_each(|block| block.free(&other));

@@ -16,9 +16,9 @@ const CREATORS_SIZE: u64 = 4 << 20;
 const OPENERS_SIZE: u64 = 6 << 20;
 
 /// The requests used here take no address and no data.
-fn ptrace(request: libc::c_uint, pid: libc::pid_t) -> bool {
+fn ptrace(request: impl Into<i64>, pid: libc::pid_t) -> bool {
     // SAFETY: as above.
-    unsafe { libc::ptrace(request as _, pid, null_mut::<u8>(), null_mut::<u8>()) == 0 }
+    unsafe { libc::ptrace(request.into() as _, pid, null_mut::<u8>(), null_mut::<u8>()) == 0 }
 }
 
 /// The signal with which a traced child stops next.

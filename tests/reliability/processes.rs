@@ -87,7 +87,7 @@ pub fn in_threads(count: usize, work: impl Fn(usize) + Sync) {
         std::ptr::null_mut()
     }
     let jobs: Vec<Job> = (0..count).map(|index| (&work as _, index)).collect();
-    let mut threads = vec![0; count];
+    let mut threads = vec![0 as libc::pthread_t; count];
     // SAFETY: each thread gets a job, and is joined before the jobs are dropped.
     unsafe {
         for (thread, job) in threads.iter_mut().zip(&jobs) {

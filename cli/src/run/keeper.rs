@@ -100,8 +100,10 @@ impl Keeper {
     /// A PE whose end dooms the job. A program that never joins may simply succeed on all PEs.
     fn deserter(&self) -> Option<usize> {
         let begun = (0..self.job.pes()).any(|pe| self.job.stage(pe) != Stage::Outside);
-        let deserted = |&&(pe, status): &&(usize, ExitStatus)| {
-            self.job.stage(pe) != Stage::Finished && (!status.success() || begun && self.job.pes() > 1)
+        let deserted = |&&(pe, status): &&(usize, ExitStatus)| match self.job.stage(pe) {
+            Stage::Finished => false,
+            Stage::Relieved => !status.success(),
+            Stage::Outside | Stage::Joined => !status.success() || begun && self.job.pes() > 1,
         };
         self.ended.iter().find(deserted).map(|&(pe, _)| pe)
     }

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use shm_alloc::{Creation, Options};
-use test_support::{Program, fixtures, installed, memory_scratch, run, scratch, skip};
+use test_support::{Program, fixtures, has_tool, installed, memory_scratch, run, scratch, skip};
 
 fn build(name: &str) -> Program {
     Program::build(format!("compat/mmalloc/tests/c/{name}.c"), &["mmalloc"], &[])
@@ -55,8 +55,8 @@ fn the_command_checks_every_heap_of_a_grown_file() {
 
 #[test]
 fn a_region_in_a_file_works_under_valgrind() {
-    if Command::new("valgrind").arg("--version").output().is_err() {
-        return skip("valgrind is not installed");
+    if !has_tool("valgrind") {
+        return;
     }
     let (list, folder) = (build("list"), memory_scratch());
     for (action, length) in [("append", "100\n"), ("append", "200\n"), ("verify", "200\n")] {

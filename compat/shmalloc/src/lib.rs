@@ -13,10 +13,11 @@
 //! offset that it gets is the block's offset in the heap of every PE.
 //!
 //! From the bottom up: `failure`, `settings`, `machine` and `file` know nothing of PEs; `meeting`
-//! is the barrier; `image`, `space` and `heap` are the symmetric memory; `pe` joins them; `fork`
-//! and `report` serve it; `api` holds what C sees.
+//! is the barrier; `image`, `space` and `heap` are the symmetric memory; `pe` joins them; `fork`,
+//! `exit` and `report` serve it; `api` holds what C sees.
 
 mod api;
+mod exit;
 mod failure;
 mod file;
 mod fork;

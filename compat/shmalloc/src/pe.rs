@@ -1,6 +1,5 @@
 //! This process as a PE: joining the job and leaving it.
 
-use std::ffi::c_int;
 use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -105,19 +104,19 @@ impl Pe {
         self.heap.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Leaves the finalizing to another process.
+    #[cfg(not(target_env = "gnu"))]
+    pub fn relieve(&self) {
+        self.left.store(true, Relaxed);
+        self.meeting.job.advance(self.me(), Stage::Relieved);
+    }
+
     /// Waits for all PEs to finalize, if this process is one that has not.
     pub fn finalize() {
         if let Some(pe) = PE.get().filter(|pe| pe.is_member()) {
             pe.left.store(true, Relaxed);
             flush_streams();
             pe.meeting.leave();
-        }
-    }
-
-    /// A PE that fails does not wait for the others: the launcher ends the job.
-    pub extern "C" fn at_exit(status: c_int, _: *mut libc::c_void) {
-        if status as u8 == 0 {
-            Self::finalize();
         }
     }
 }

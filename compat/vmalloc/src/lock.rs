@@ -33,7 +33,7 @@ fn pid() -> u64 {
 
 fn thread() -> u64 {
     // SAFETY: it only reads the thread pointer.
-    (unsafe { libc::pthread_self() } >> 6) & ((1 << THREAD_BITS) - 1)
+    (unsafe { libc::pthread_self() } as usize as u64 >> 6) & ((1 << THREAD_BITS) - 1)
 }
 
 /// Starts a fork. Each has a name of its own, so a slow child cannot release a later one's locks.

@@ -6,7 +6,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::{Command, Output};
 
-use test_support::{Program, Rng, installed, memory_scratch, run, scratch, skip};
+use test_support::{Program, Rng, has_tool, installed, memory_scratch, run, scratch, skip};
 
 const REGIONS: &[&str] = &["vmalloc"];
 const BOTH: &[&str] = &["vmalloc_malloc", "vmalloc"];
@@ -200,8 +200,7 @@ fn programs_of_the_system_give_the_same_output() {
         ("python3", "python3 -c \"$0\""),
     ];
     for (tool, script) in scripts {
-        if Command::new(tool).arg("--version").output().is_err() {
-            skip(&format!("{tool} is not installed"));
+        if !has_tool(tool) {
             continue;
         }
         let command = || {

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 pub use child::Child;
 pub use fastrand::Rng;
-pub use program::{Program, installed, require_compiler, run};
+pub use program::{Program, cc, installed, require_compiler, run};
 pub use tempfile::TempDir;
 pub use traced::Traced;
 
@@ -54,6 +54,15 @@ pub fn memory_scratch() -> TempDir {
 /// Whether this is the guest of `.ci/emulate`, in which a signal takes about as long as a fast timer's period.
 pub fn is_emulated() -> bool {
     std::env::var_os("SHM_TEST_EMULATED").is_some()
+}
+
+/// Whether a program is installed. If not, it says that the test is skipped.
+pub fn has_tool(tool: &str) -> bool {
+    let works = std::process::Command::new(tool).arg("--version").output().is_ok();
+    if !works {
+        skip(&format!("{tool} is not installed"));
+    }
+    works
 }
 
 /// Says that a test did not run, past the harness's capture of output.

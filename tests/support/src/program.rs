@@ -26,6 +26,11 @@ pub fn require_compiler() {
     }
 }
 
+/// The C compiler: `$CC`, or else `cc`.
+pub fn cc() -> Command {
+    Command::new(std::env::var_os("CC").unwrap_or("cc".into()))
+}
+
 /// The prefix under the build folder into which `make install-<part>` has been run.
 pub fn installed(part: &str) -> PathBuf {
     require_compiler();
@@ -63,7 +68,7 @@ impl Program {
         require_compiler();
         let (source, folder) = (root().join(source), scratch());
         let mut compiler =
-            Command::new(if source.extension() == Some(OsStr::new("cpp")) { "c++" } else { "cc" });
+            if source.extension() == Some(OsStr::new("cpp")) { Command::new("c++") } else { cc() };
         compiler.args(["-O1", "-g", "-Wall", "-Wextra", "-Werror", "-pthread"]).arg(&source);
         compiler.arg("-o").arg(folder.path().join("program"));
         for package in packages {

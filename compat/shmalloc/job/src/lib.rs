@@ -52,6 +52,8 @@ pub enum Stage {
     Joined,
     /// It has finalized together with all the others.
     Finished,
+    /// It is exiting, and another process finalizes for it.
+    Relieved,
 }
 
 /// What ended a job before its time.
@@ -129,7 +131,8 @@ impl Job {
         match self.board.stages[pe].load(SeqCst) {
             0 => Stage::Outside,
             1 => Stage::Joined,
-            _ => Stage::Finished,
+            2 => Stage::Finished,
+            _ => Stage::Relieved,
         }
     }
 

@@ -1,20 +1,16 @@
 //! Starting, finishing and keeping in step.
 
-use std::ffi::{c_int, c_void};
+use std::ffi::c_int;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::fence;
 
 use shm_alloc_job::{Cause, Ending};
 
 use super::heap::set_error;
-use crate::fork;
 use crate::ledger::Refusal;
 use crate::meeting::Call;
 use crate::pe::Pe;
-
-unsafe extern "C" {
-    fn on_exit(handler: extern "C" fn(c_int, *mut c_void), argument: *mut c_void) -> c_int;
-}
+use crate::{exit, fork};
 
 /// Registered before the program's own handlers, these run first after a fork and last at exit.
 /// So the program's exit handlers and destructors can still make collective calls.
@@ -23,10 +19,8 @@ unsafe extern "C" {
 static REGISTER: extern "C" fn() = {
     extern "C" fn register() {
         // SAFETY: the handlers have the right types, and the library is never unloaded.
-        unsafe {
-            libc::pthread_atfork(Some(fork::prepare), Some(fork::in_parent), Some(fork::in_child));
-            on_exit(Pe::at_exit, std::ptr::null_mut());
-        }
+        unsafe { libc::pthread_atfork(Some(fork::prepare), Some(fork::in_parent), Some(fork::in_child)) };
+        exit::register();
     }
     register
 };
