@@ -73,7 +73,7 @@ fn the_address_of_the_examples_is_free_under_both_checkers() {
 #[test]
 fn a_forked_child_gets_its_own_blocks_under_qemu_user() {
     let emulator = format!("qemu-{}", std::env::consts::ARCH);
-    if has(&emulator) {
+    if has_tool(&emulator) {
         run_silently(&mut under(
             &[&emulator],
             &build("forked.c", &[]).path(),

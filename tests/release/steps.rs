@@ -1,16 +1,8 @@
 //! Running a child one system call or one instruction at a time.
 
-use std::ptr::null_mut;
-
-use test_support::{Child, skip};
+use test_support::{Child, ptrace, skip};
 
 use crate::privilege::child_can;
-
-/// The requests used here take no address and no data.
-fn ptrace(request: libc::c_uint, pid: libc::pid_t) -> bool {
-    // SAFETY: as above.
-    unsafe { libc::ptrace(request as _, pid, null_mut::<u8>(), null_mut::<u8>()) == 0 }
-}
 
 /// Says that the test is skipped if not.
 pub fn can_trace() -> bool {

@@ -2,11 +2,10 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::ptr::null_mut;
 use std::sync::atomic::Ordering::SeqCst;
 
 use shm_alloc::{Heap, Options};
-use test_support::{Child, memory_scratch, skip};
+use test_support::{Child, memory_scratch, ptrace, skip};
 
 use crate::books::{assert_whole, free};
 use crate::privilege::child_can;
@@ -14,12 +13,6 @@ use crate::processes::shared;
 
 const CREATORS_SIZE: u64 = 4 << 20;
 const OPENERS_SIZE: u64 = 6 << 20;
-
-/// The requests used here take no address and no data.
-fn ptrace(request: impl Into<i64>, pid: libc::pid_t) -> bool {
-    // SAFETY: as above.
-    unsafe { libc::ptrace(request.into() as _, pid, null_mut::<u8>(), null_mut::<u8>()) == 0 }
-}
 
 /// The signal with which a traced child stops next.
 fn next_stop(child: &Child) -> i32 {

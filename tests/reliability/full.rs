@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use shm_alloc::{Error, Heap, Offset, Options};
-use test_support::{Child, memory_scratch, scratch, skip};
+use test_support::{Child, memory_scratch, page_size, scratch, skip};
 
 use crate::books::{fill, free};
 use crate::privilege::on_small_tmpfs;
@@ -22,12 +22,22 @@ fn open(folder: &Path) -> Heap {
     Options::new().size(1 << 30).open(folder.join("heap")).unwrap()
 }
 
+/// The file system's size, less `bytes` and the pages that the heap's tables use in part.
+fn all_but(bytes: usize) -> usize {
+    (16 << 20) - bytes - 64 * page_size()
+}
+
 /// Fills the heap, and asserts that it ends for lack of space and no sooner than it must.
 #[track_caller]
 fn fill_up(heap: &Heap, size: usize) -> Vec<Offset> {
     let (blocks, error) = fill(heap, size);
     assert_eq!(error, Error::NoSpace);
-    assert!((blocks.len() + 1) * size >= 14 << 20, "only {} blocks of {size} bytes", blocks.len());
+    let taken = if size > page_size() { size.next_multiple_of(page_size()) } else { size };
+    assert!(
+        (blocks.len() + 1) * taken >= all_but(1792 << 10),
+        "only {} blocks of {size} bytes",
+        blocks.len()
+    );
     blocks
 }
 
@@ -94,7 +104,7 @@ fn trimmed_pages_are_reserved_again_before_use() {
         for size in SIZES {
             fill_up(&heap, size).into_iter().for_each(|block| free(&heap, block));
             assert!(heap.trim().unwrap() >= 9 << 20);
-            assert!(add_ballast(folder) >= 15 << 20);
+            assert!(add_ballast(folder) >= all_but(768 << 10));
             assert_eq!(fill(&heap, size), (vec![], Error::NoSpace));
             inspect(&heap, 0);
             fs::remove_file(folder.join("ballast")).unwrap();
@@ -141,7 +151,7 @@ fn creation_fails_cleanly_at_every_amount_of_space() {
         let full = add_ballast(folder) as u64;
         let ballast = File::options().write(true).open(folder.join("ballast")).unwrap();
         let refusals = (0..64).take_while(|pages| {
-            ballast.set_len(full - pages * 4096).unwrap();
+            ballast.set_len(full - pages * page_size() as u64).unwrap();
             let Err(error) = Options::new().open(folder.join("heap")) else { return false };
             assert_eq!(error.errno(), libc::ENOSPC, "{error}");
             true

@@ -1,6 +1,7 @@
 //! Memory as the kernel sees it.
 
 use std::ptr::{NonNull, null_mut};
+pub use test_support::page_size;
 
 use rustix::mm::{self, MapFlags, ProtFlags};
 use rustix::process::{Resource, Rlimit, setrlimit};
@@ -31,11 +32,6 @@ impl Drop for Pages {
         // SAFETY: mapped in `shared`, and the tests drop what refers into it first.
         unsafe { mm::munmap(self.0.cast().as_ptr(), self.0.len()) }.unwrap();
     }
-}
-
-pub fn page_size() -> usize {
-    // SAFETY: a query with no arguments in memory.
-    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
 /// The addresses in the line of `/proc/self/smaps` that begins a mapping.

@@ -12,7 +12,7 @@ pub use child::Child;
 pub use fastrand::Rng;
 pub use program::{Program, cc, installed, require_compiler, run};
 pub use tempfile::TempDir;
-pub use traced::Traced;
+pub use traced::{Traced, ptrace};
 
 /// The root of the workspace.
 pub fn root() -> &'static Path {
@@ -49,6 +49,12 @@ pub fn memory_scratch() -> TempDir {
         .then(|| TempDir::with_prefix_in("shm-alloc-", "/dev/shm").ok())
         .flatten()
         .unwrap_or_else(scratch)
+}
+
+/// The size of the system's pages.
+pub fn page_size() -> usize {
+    // SAFETY: it takes no pointer.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
 /// Whether this is the guest of `.ci/emulate`, in which a signal takes about as long as a fast timer's period.

@@ -5,6 +5,12 @@ use std::os::unix::process::ExitStatusExt;
 
 use crate::{Child, skip};
 
+/// Makes a request that takes no address and no data. Its type differs between C libraries.
+pub fn ptrace(request: impl Into<i64>, pid: libc::pid_t) -> bool {
+    // SAFETY: the request takes no memory.
+    unsafe { libc::ptrace(request.into() as _, pid, 0usize, 0usize) == 0 }
+}
+
 /// A child that is stopped somewhere in its work. Dropping it kills it there.
 pub struct Traced {
     child: Child,
@@ -15,10 +21,14 @@ impl Traced {
     /// Runs `prepare` in a child, and stops that before it passes the result to `work`. If the
     /// system allows no tracing, this says that the test is skipped.
     pub fn fork<T>(prepare: impl FnOnce() -> T, work: impl FnOnce(&mut T)) -> Option<Self> {
+        if cfg!(target_arch = "powerpc64") {
+            skip("an atomic operation of this processor never succeeds one instruction at a time");
+            return None;
+        }
         // SAFETY: none of these calls takes memory.
         let mut child = Child::fork(|| unsafe {
             let mut prepared = prepare();
-            if libc::ptrace(libc::PTRACE_TRACEME, 0, 0, 0) != 0 {
+            if !ptrace(libc::PTRACE_TRACEME, 0) {
                 libc::_exit(0);
             }
             let me = libc::getpid();
@@ -37,9 +47,9 @@ impl Traced {
     }
 
     /// False once the work is done.
-    fn resume(&mut self, request: impl FnOnce(libc::pid_t) -> libc::c_long) -> bool {
+    fn resume(&mut self, request: impl Into<i64>) -> bool {
         if !self.is_done {
-            assert_eq!(request(self.child.pid()), 0);
+            assert!(ptrace(request, self.child.pid()));
             let status = self.child.next_stop();
             let signal = status.stopped_signal();
             assert!(matches!(signal, Some(libc::SIGSTOP | libc::SIGTRAP)), "the child failed: {status}");
@@ -50,29 +60,23 @@ impl Traced {
 
     /// Runs up to `count` instructions, and returns how many that were.
     pub fn step(&mut self, count: usize) -> usize {
-        // SAFETY: the request takes no memory.
-        let step = |pid: libc::pid_t| unsafe { libc::ptrace(libc::PTRACE_SINGLESTEP, pid, 0usize, 0usize) };
-        (0..count).take_while(|_| self.resume(step)).count()
+        (0..count).take_while(|_| self.resume(libc::PTRACE_SINGLESTEP)).count()
     }
 
     /// Runs to the end of the next system call of the work, and returns its number.
     pub fn next_call(&mut self) -> Option<libc::c_long> {
-        // SAFETY: the request takes no memory.
-        let run = |pid: libc::pid_t| unsafe { libc::ptrace(libc::PTRACE_SYSCALL, pid, 0usize, 0usize) };
-        self.resume(run).then_some(())?;
+        self.resume(libc::PTRACE_SYSCALL).then_some(())?;
         let state = std::fs::read_to_string(format!("/proc/{}/syscall", self.child.pid())).unwrap();
         let number = state.split(' ').next().unwrap().parse().unwrap();
-        self.resume(run);
+        self.resume(libc::PTRACE_SYSCALL);
         if number == libc::SYS_tkill { self.next_call() } else { Some(number) }
     }
 
     /// Lets the child run to its end, which must be a success.
     #[track_caller]
     pub fn finish(mut self) {
-        // SAFETY: the request takes no memory.
-        let run = |pid: libc::pid_t| unsafe { libc::ptrace(libc::PTRACE_CONT, pid, 0usize, 0usize) };
-        while self.resume(run) {}
-        assert_eq!(run(self.child.pid()), 0);
+        while self.resume(libc::PTRACE_CONT) {}
+        assert!(ptrace(libc::PTRACE_CONT, self.child.pid()));
         self.child.join();
     }
 }

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use test_support::{Program, has_tool, root, run, scratch, skip};
+use test_support::{Program, has_tool, root, run, scratch};
 
 use crate::{job, outcome};
 
