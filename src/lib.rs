@@ -54,14 +54,20 @@ pub use services::typed::{
 #[doc(hidden)]
 pub use services::typed::{describe as __describe, describe_field as __describe_field};
 
-/// For layers that offer a heap to C: failing the way that the `shm_*` functions do, and naming a
-/// hold or a protection by its offset.
+/// For layers that offer a heap to other languages: failing the way that the `shm_*` functions do, naming a
+/// hold or a protection by its offset, and passing objects that refer to shared values.
 pub mod ffi {
     pub use crate::global::{
         last_error_ptr, report_error, report_error_text, report_open_error, report_refusal,
     };
+    pub use crate::segment::Loan;
+    pub use crate::services::map::binding::{Payload, number, put, with_room};
     pub use crate::services::mutex::unlock;
-    pub use crate::services::shared::ffi::{into_hold, new_hold, protect, release, unprotect, with_hold};
+    pub use crate::services::queue::{Message, recv_any, send_shared};
+    pub use crate::services::shared::bundle::{bundle, parts};
+    pub use crate::services::shared::ffi::{
+        into_hold, lend_life, new_hold, protect, release, unprotect, with_hold,
+    };
     pub use crate::services::structures::untyped_map;
 }
 

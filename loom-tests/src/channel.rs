@@ -2,6 +2,7 @@
 //! here, so a lost wake is a deadlock.
 
 use std::cell::Cell;
+use std::convert::Infallible;
 use std::time::Duration;
 
 use crate::alone::must_notice;
@@ -9,7 +10,7 @@ use crate::core::sharing::{Change, Encoding};
 use crate::machine::{model, race, race_all, write_plain};
 use crate::rig::memory::Memory;
 use crate::services::NoStamps;
-use crate::services::queue::channel::Channel;
+use crate::services::queue::channel::{Channel, Delivery};
 use crate::services::queue::ring::plainly;
 use crate::services::wait::FOREVER;
 use crate::{Error, Offset};
@@ -102,7 +103,9 @@ fn send(channel: &Channel, message: u64, timeout: Duration) -> Result<(), Error>
 }
 
 fn receive(channel: &Channel, timeout: Duration) -> Result<u64, Error> {
-    let (offset, len) = channel.receive(timeout, false)?;
+    let no_value =
+        |_, _: Change<'_>| -> Result<Option<Infallible>, Error> { panic!("a block was taken for a value") };
+    let Delivery::Block(offset, len) = channel.receive(timeout, false, no_value)?;
     assert!(channel.heap.set_owned(offset, true), "a received block has no owner");
     assert_eq!(offset.get(), len as u64 * BLOCK);
     Ok(len as u64)

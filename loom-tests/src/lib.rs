@@ -24,6 +24,7 @@ use channel::Heap;
 use offset::Offset;
 
 mod attach;
+mod bundles;
 mod caches;
 mod channel;
 mod fences;

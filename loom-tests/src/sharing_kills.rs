@@ -41,7 +41,7 @@ pub fn at_every_kill(size: u64, trial: impl Fn(&Client, &Client, u64, &mut dyn F
     }
 }
 
-fn with_cell(trial: impl Fn(&Client, &Client, &AtomicU64, &mut dyn FnMut(&dyn Fn()))) {
+pub fn with_cell(trial: impl Fn(&Client, &Client, &AtomicU64, &mut dyn FnMut(&dyn Fn()))) {
     at_every_kill(16, |survivor, victim, block, kill| {
         let cell = survivor.core.sharing().word(block);
         trial(survivor, victim, cell, kill);

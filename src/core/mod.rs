@@ -30,6 +30,7 @@
 //! Nothing here allocates or panics, except that `census` and `check` collect into vectors.
 
 mod allocate;
+mod bundles;
 mod cache;
 mod context;
 mod error;

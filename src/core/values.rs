@@ -4,7 +4,7 @@
 use super::context::Context;
 use super::error::Error;
 use super::platform::Platform;
-use super::sharing::{CONTROL_BYTES, Change, Control, HOLDERS_BYTES, Hazard, Lease, Parked, Thing};
+use super::sharing::{CONTROL_BYTES, Change, Control, Encoding, HOLDERS_BYTES, Hazard, Lease, Parked, Thing};
 use crate::shape::URGENT_BYTES;
 use crate::sync::AtomicU64;
 
@@ -82,31 +82,40 @@ impl<'a, P: Platform> Context<'a, P> {
     /// A new value of `len` bytes with unspecified contents. `align` is a power of two.
     #[inline]
     pub fn new_value(self, len: u64, align: u64) -> Result<Held<'a>, Error> {
+        self.new_value_as(len, align, len >= URGENT_BYTES)
+    }
+
+    #[inline]
+    pub(super) fn new_value_as(self, len: u64, align: u64, is_large: bool) -> Result<Held<'a>, Error> {
         if len < URGENT_BYTES && align <= CONTROL_BYTES {
             // With no bytes at all, its offset would be that of the next block.
-            return self.share(self.allocate(CONTROL_BYTES + len.max(1), align)?, len, None);
+            return self.share(self.allocate(CONTROL_BYTES + len.max(1), align)?, len, None, is_large);
         }
         let body = self.allocate(len.max(LEAST_BODY), align)?;
         self.value_in(body, len).inspect_err(|_| self.free(body))
     }
 
     pub fn copy_value(self, bytes: &[u8], align: u64) -> Result<Held<'a>, Error> {
-        let held = self.new_value(bytes.len() as u64, align)?;
-        let (offset, len) = self.sharing().bytes_of(held.link.control());
-        // SAFETY: the value is new, and has this length.
-        unsafe { self.address(offset, len)?.as_ptr().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
-        Ok(held)
+        self.filled(self.new_value(bytes.len() as u64, align)?, bytes)
+    }
+
+    /// `new` is a value that nobody else has, with room for `bytes`.
+    pub(super) fn filled(self, new: Held<'a>, bytes: &[u8]) -> Result<Held<'a>, Error> {
+        let start = self.address(self.sharing().bytes_of(new.link.control()).0, bytes.len() as u64)?;
+        // SAFETY: the value is new, and has room.
+        unsafe { start.as_ptr().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
+        Ok(new)
     }
 
     /// Makes a value of the first `len` bytes of `body`, which has `LEAST_BODY` or more. The caller owns
     /// it, and still does after an error.
     pub fn value_in(self, body: u64, len: u64) -> Result<Held<'a>, Error> {
-        self.share(self.allocate(CONTROL_BYTES, 1)?, len, Some(body))
+        self.share(self.allocate(CONTROL_BYTES, 1)?, len, Some(body), len >= URGENT_BYTES)
     }
 
     #[inline]
-    fn share(self, block: u64, len: u64, body: Option<u64>) -> Result<Held<'a>, Error> {
-        let link = Link(block | u64::from(len >= URGENT_BYTES));
+    fn share(self, block: u64, len: u64, body: Option<u64>, is_large: bool) -> Result<Held<'a>, Error> {
+        let link = Link(block | u64::from(is_large));
         // A small value's link waits in the row, from where the first structure to get it takes it.
         let mut hazard = if link.is_large() { None } else { self.protect(block).ok() };
         if let Some(crowding) = hazard.take_if(|hazard| !self.sharing().may_keep(self.caller, hazard)) {
@@ -128,6 +137,11 @@ impl<'a, P: Platform> Context<'a, P> {
                 Err(error)
             }
         }
+    }
+
+    /// The caller keeps the value alive.
+    pub(super) fn link_to(self, control: Control) -> Link {
+        Link(control.0 | u64::from(self.sharing().is_large(control)))
     }
 
     /// Adds a counted hold on a value that the caller keeps alive meanwhile.
@@ -197,11 +211,7 @@ impl<'a, P: Platform> Context<'a, P> {
         let is_held = sharing.is_shared(control)
             && sharing.bytes_of(control).0 == value
             && (0..SEARCHES).any(has_claim);
-        let result = if is_held {
-            work(Link(control.0 | u64::from(sharing.is_large(control))))
-        } else {
-            Err(Error::NotHeld)
-        };
+        let result = if is_held { work(self.link_to(control)) } else { Err(Error::NotHeld) };
         self.unprotect(hazard);
         result
     }
@@ -241,6 +251,33 @@ impl<'a, P: Platform> Context<'a, P> {
         let parked = (0..=SEARCHES)
             .find_map(|search| self.sharing().unpark(self.caller, block, Parked::Guard, search > 0));
         parked.map(|hazard| self.unprotect(hazard)).ok_or(Error::NotHeld)
+    }
+
+    /// Makes `change`, through which a structure gets a link to a value that the caller holds.
+    pub fn give(self, link: Link, change: Change<'_>, encoding: Encoding) -> Result<bool, Error> {
+        self.with_lease(|lease| {
+            lease.link(link.control())?;
+            lease.exchange_as(Change { gives: link.thing().as_slice(), ..change }, encoding)
+        })
+    }
+
+    /// Makes `change`, through which a structure gives up `link`, and keeps the value. First `look` may
+    /// read it, and fail. `None` if the word has changed, which it does before the link can go.
+    pub fn take<T>(
+        self,
+        link: Link,
+        change: Change<'_>,
+        look: impl FnOnce() -> Result<T, Error>,
+    ) -> Result<Option<(Held<'a>, T)>, Error> {
+        let hazard = self.protect(link.control().0)?;
+        let attempt = || {
+            let seen = look()?;
+            Ok(self.with_lease(|lease| link.replace(lease, change, Link::NONE))?.then_some(seen))
+        };
+        match (self.sharing().read(change.word) == change.from).then(attempt).unwrap_or(Ok(None)) {
+            Ok(Some(seen)) => Ok(Some((self.keep(link, hazard), seen))),
+            outcome => (self.unprotect(hazard), outcome.map(|_| None)).1,
+        }
     }
 
     /// The value in a cell, which is a word that holds a `Link`.

@@ -13,7 +13,7 @@ use super::join::{Membership, PROBES_PER_JOIN};
 use super::warmup::Warmup;
 use crate::Offset;
 use crate::core::{Caller, Context, Error, Process, ThreadCache};
-use crate::segment::{Segment, SlotValues, Zeroable, register_for_fences, this_thread};
+use crate::segment::{Loan, Segment, SlotValues, Zeroable, register_for_fences, this_thread};
 use crate::sync::Place;
 
 #[repr(C)]
@@ -108,6 +108,10 @@ impl Heap {
     #[inline]
     pub(crate) fn process(&self) -> Result<Process, Error> {
         self.attachment.membership.process(&self.core).map_or_else(|| self.join(), Ok)
+    }
+
+    pub(crate) fn lend_life(&self) -> Option<Loan> {
+        self.attachment.membership.liveness_lock.lend()
     }
 
     #[cold]

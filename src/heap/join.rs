@@ -20,7 +20,7 @@ pub struct Membership {
     process: AtomicU32,
     /// The calls that are taking a record.
     joiners: AtomicU32,
-    liveness_lock: LivenessLock,
+    pub(super) liveness_lock: LivenessLock,
 }
 
 impl Membership {

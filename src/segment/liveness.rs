@@ -18,6 +18,7 @@ use std::sync::atomic::{AtomicI32, AtomicUsize};
 use memmap2::{Advice, MmapOptions};
 use rustix::fs::OFlags;
 use rustix::io::Errno;
+use rustix::mm;
 use rustix::process::{Pid, getpid, test_kill_process};
 
 use super::file::{HeapFile, reopen};
@@ -74,6 +75,17 @@ pub struct LivenessLock {
     fd: AtomicI32,
 }
 
+/// While this exists, in a process or in a child that it forks, that process does not count as dead.
+#[derive(Debug)]
+pub struct Loan(usize);
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        // SAFETY: the page is mapped in this process, and nothing refers into it.
+        let _ = unsafe { mm::munmap(std::ptr::with_exposed_provenance_mut(self.0), 1) };
+    }
+}
+
 impl LivenessLock {
     /// Makes the calling process provably alive, under `token` if it can.
     pub fn hold(&self, segment: &Segment, token: u64) -> Identity {
@@ -106,6 +118,18 @@ impl LivenessLock {
         Some(token << 1 | SHARED)
     }
 
+    /// A second mapping that keeps the lock, and that a forked child inherits.
+    pub fn lend(&self) -> Option<Loan> {
+        let page =
+            std::ptr::with_exposed_provenance_mut(Some(self.page.load(Relaxed)).filter(|&page| page != 0)?);
+        // SAFETY: with an old length of 0, a shared mapping stays and is mapped again. The advice is for the new one.
+        keeping_errno(|| unsafe {
+            let loan = Loan(mm::mremap(page, 0, 1, mm::MremapFlags::MAYMOVE).ok()?.expose_provenance());
+            mm::madvise(std::ptr::with_exposed_provenance_mut(loan.0), 1, mm::Advice::LinuxDoFork).ok()?;
+            Some(loan)
+        })
+    }
+
     /// Moves the lock into `other`, which has none.
     pub fn pass_to(&self, other: &Self) {
         other.page.store(self.page.swap(0, Relaxed), Relaxed);
@@ -116,8 +140,7 @@ impl LivenessLock {
     pub fn cut(&self, segment: &Segment) {
         let page = self.page.swap(0, Relaxed);
         if page != 0 {
-            // SAFETY: `lock` mapped this page in this process, and nothing refers into it.
-            let _ = unsafe { rustix::mm::munmap(std::ptr::with_exposed_provenance_mut(page), 1) };
+            drop(Loan(page));
         }
         let fd = self.fd.swap(0, Relaxed);
         // SAFETY: the number is only examined. The program may have closed it and used it again.

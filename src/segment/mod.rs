@@ -44,7 +44,7 @@ pub use fence::register_if_free as register_for_fences;
 pub use file::HeapFile;
 pub use fork_wiped::{ForkWiped, Zeroable};
 pub use gate::{MemoryGate, may_be_alive, wait_at_gate};
-pub use liveness::LivenessLock;
+pub use liveness::{LivenessLock, Loan};
 pub use mapping::{Address, Mapping, Pages, page_size};
 pub use message::Message;
 pub use replacement::Replacement;

@@ -29,7 +29,7 @@ const LAYERS: [(&str, &[&str]); 2] = [
             "sharing",
             "recovery",
             "inspect",
-            "allocate context free grow out_of_memory request resize trim upgrade values",
+            "allocate bundles context free grow out_of_memory request resize trim upgrade values",
         ],
     ),
 ];

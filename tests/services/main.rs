@@ -1,5 +1,6 @@
 //! What is built on blocks, and the pipeline example, through the public interface.
 
+mod bundles;
 mod c_interface;
 mod crash_points;
 mod guards;

@@ -42,7 +42,7 @@ impl<P: Platform> Lease<'_, P> {
     pub(super) fn flush(&mut self, thorough: bool) -> bool {
         let (mut has_freed, mut again) = (false, true);
         while std::mem::take(&mut again) && self.in_use != 0 {
-            let (present, protected) = (self.in_use, self.scan());
+            let (present, protected, mut is_stuck) = (self.in_use, self.scan(), false);
             for index in indices(present) {
                 let item = self.item(index);
                 let is_protected = protected & 1 << index != 0;
@@ -52,6 +52,7 @@ impl<P: Platform> Lease<'_, P> {
                     Thing::Link(_) if !is_protected => {
                         let step = self.drop_link(index);
                         has_freed |= step == Step::Freed;
+                        is_stuck |= step == Step::Stuck;
                         again |= step == Step::ScanAgain && (thorough || item.is_urgent());
                     }
                     // One link is enough to keep the value for its readers.
@@ -59,6 +60,7 @@ impl<P: Platform> Lease<'_, P> {
                     Thing::Block(_) => {}
                 }
             }
+            again |= is_stuck && self.in_use.count_ones() < present.count_ones();
         }
         self.is_due = false;
         has_freed

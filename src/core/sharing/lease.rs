@@ -166,10 +166,16 @@ impl<P: Platform> Lease<'_, P> {
         self.in_use = self.in_use & !(1 << index) | u32::from(item != Item::VACANT) << index;
     }
 
+    /// The places that have no item, in the order in which they are used.
+    #[inline]
+    pub(super) fn vacancies(&self) -> impl Iterator<Item = u32> + use<P> {
+        indices(!self.in_use & ALL_ITEMS)
+    }
+
     /// Puts an item in a vacant place, and returns its index.
     #[inline]
     pub(super) fn add_item(&mut self, item: Item) -> Result<u32, Error> {
-        let index = indices(!self.in_use & ALL_ITEMS).next().ok_or(Error::TooManyGuards)?;
+        let index = self.vacancies().next().ok_or(Error::TooManyGuards)?;
         self.set_item(index, item);
         Ok(index)
     }

@@ -15,6 +15,7 @@
 //!
 //! Nothing here allocates, since a request that is short of memory must be able to lease every row.
 
+mod bundle;
 mod exchange;
 mod flush;
 mod hazard;
@@ -35,6 +36,7 @@ use crate::core::store::Store;
 use crate::sync::AtomicU64;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 
+pub use bundle::{MAX_PARTS, bundle_bytes};
 pub use exchange::{Change, Encoding, Stamps};
 pub use hazard::{Hazard, Parked};
 pub use inspect::Named;

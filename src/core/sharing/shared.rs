@@ -6,7 +6,7 @@
 //! ```text
 //! word 0       the count of links: those in structures, in rows, and in holder words
 //! word 1       the offset of the value's own block, or 0
-//! word 2       the value's length
+//! word 2       the value's length; from bit 41 up, for a bundle, one more than its count of parts
 //! word 3       a block of further holder words, or 0; its first word leads to the next such block
 //! words 4-7    holder words: a process in bits 0-15, and above them how many holds it has
 //! ```
@@ -15,6 +15,7 @@
 //! value, so a hazard is as good as a hold, and whoever has one may add links.
 
 use super::Sharing;
+use super::bundle::bundle_bytes;
 use super::exchange::{Change, Encoding, Stamps};
 use super::flush::Step;
 use super::item::{Item, Role, Thing};
@@ -33,7 +34,9 @@ pub const HOLDERS_BYTES: u64 = 8 * (1 + FURTHER_HOLDERS);
 
 const COUNT: u64 = 0;
 const BODY: u64 = 8;
-const LENGTH: u64 = 16;
+pub(super) const LENGTH: u64 = 16;
+/// What a part adds to that word.
+pub(super) const PART: u64 = 1 << 41;
 const MORE_HOLDERS: u64 = 24;
 const FIRST_HOLDERS: u64 = 4;
 const ONE_HOLD: u64 = 1 << 16;
@@ -53,13 +56,13 @@ impl<'a, P: Platform> Sharing<'a, P> {
         // Relaxed: both were final before the value was published.
         let (body, len) =
             (self.word(control.0 + BODY).load(Relaxed), self.word(control.0 + LENGTH).load(Relaxed));
-        (if body == 0 { control.0 + CONTROL_BYTES } else { body }, len)
+        (if body == 0 { control.0 + CONTROL_BYTES } else { body }, len % PART)
     }
 
     /// Whether the value is too large to wait for a batch once it is retired.
     #[inline]
     pub fn is_large(&self, control: Control) -> bool {
-        self.bytes_of(control).1 >= URGENT_BYTES
+        self.bytes_of(control).1 >= URGENT_BYTES || self.count_of_parts(control) > Some(0)
     }
 
     /// Where the control block is if `value` is the offset of a shared value's bytes. The caller must
@@ -102,13 +105,18 @@ impl<'a, P: Platform> Sharing<'a, P> {
     /// Whether the value's words agree with its blocks. The caller has seen it to be a control block.
     pub fn is_sound(&self, control: Control, room: u64) -> bool {
         let peek = |field: u64| self.peek(self.word(control.0 + field), Encoding::USUAL);
+        let needed = || bundle_bytes(peek(LENGTH) % PART, (peek(LENGTH) / PART).saturating_sub(1));
         let has_room = |body: u64| match body {
             // A body is attached just after the value is made.
-            0 => peek(LENGTH) <= room - CONTROL_BYTES || room == CONTROL_BYTES,
-            _ => self.caches.spans().locate(body).is_ok_and(|live| peek(LENGTH) <= live.usable),
+            0 => needed() <= room - CONTROL_BYTES || room == CONTROL_BYTES && peek(LENGTH) < PART,
+            _ => self.caches.spans().locate(body).is_ok_and(|live| needed() <= live.usable),
         };
         let is_block = |offset: u64| offset == 0 || self.caches.spans().locate(offset).is_ok();
-        room >= CONTROL_BYTES && peek(COUNT) >= 1 && has_room(peek(BODY)) && is_block(peek(MORE_HOLDERS))
+        room >= CONTROL_BYTES
+            && peek(COUNT) >= 1
+            && has_room(peek(BODY))
+            && is_block(peek(MORE_HOLDERS))
+            && self.part_words(control).all(|word| is_block(self.look(word)))
     }
 
     pub fn is_held_by(&self, process: Process, control: Control) -> bool {
@@ -195,7 +203,7 @@ impl<P: Platform> Lease<'_, P> {
         if self.find(Thing::Link(control.0)).is_ok() { Ok(()) } else { self.add_link(control) }
     }
 
-    fn add_link(&mut self, control: Control) -> Result<(), Error> {
+    pub(super) fn add_link(&mut self, control: Control) -> Result<(), Error> {
         let (count, urgent) = (self.sharing.word(control.0 + COUNT), self.sharing.is_large(control));
         loop {
             let old = self.sharing.read(count);
@@ -219,7 +227,7 @@ impl<P: Platform> Lease<'_, P> {
 
     /// Subtracts a link of the row, unless it is the last. That is then certain to stay so, if no
     /// hazard names the value.
-    fn subtract_link(&mut self, index: u32) -> bool {
+    pub(super) fn subtract_link(&mut self, index: u32) -> bool {
         let count = self.sharing.word(self.item(index).thing().offset() + COUNT);
         loop {
             let old = self.sharing.read(count);
@@ -254,6 +262,9 @@ impl<P: Platform> Lease<'_, P> {
         if sharing.is_shared(control) {
             sharing.owners.unmake_control(control.0);
             return Step::ScanAgain;
+        }
+        if let Some(step) = self.drop_parts(control) {
+            return step;
         }
         for field in [BODY, MORE_HOLDERS] {
             let word = sharing.word(control.0 + field);

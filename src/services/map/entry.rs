@@ -5,10 +5,11 @@
 //! short    expiry and usage   key length   value length   value, key
 //!
 //!          0                  8            16             24             32       40
-//! long     expiry and usage   all ones     key length     value length   link     key
+//! long     expiry and usage   all ones     key length     weight         link     key
 //! ```
 //!
-//! A long entry's value is a shared value. The link to that changes hands along with the entry.
+//! A long entry's value is a shared value. The link to that changes hands along with the entry. Its *weight* is
+//! its length, with those of its parts if it is a bundle.
 
 use std::ptr::NonNull;
 
@@ -33,23 +34,27 @@ const BLOCK_ALIGN: u64 = 16;
 /// The low bits of the first word: how many more times the eviction hand passes the entry by.
 const USAGE: u64 = 3;
 const NEW: u64 = 1;
+/// The next bit: the value was put as a number.
+const NUMBER: u64 = 4;
 
 /// Nanoseconds since 1970 at which an entry expires.
-pub const NEVER: u64 = !USAGE;
+pub const NEVER: u64 = !(USAGE | NUMBER);
 
 /// A value for a new entry.
 #[derive(Clone, Copy)]
 pub enum Source<'v> {
     Bytes(&'v [u8]),
-    /// A shared value that the caller holds, and its length.
+    Number(i64),
+    /// A shared value that the caller holds, and its weight.
     Shared(Link, u64),
 }
 
 impl Source<'_> {
-    pub fn len(self) -> u64 {
+    pub fn weight(self) -> u64 {
         match self {
             Self::Bytes(bytes) => bytes.len() as u64,
-            Self::Shared(_, len) => len,
+            Self::Number(_) => 8,
+            Self::Shared(_, weight) => weight,
         }
     }
 }
@@ -60,7 +65,7 @@ pub struct Entry<'a> {
     pub offset: u64,
     state: &'a AtomicU64,
     pub key: &'a [u8],
-    pub value_len: u64,
+    pub weight: u64,
     /// None for a short entry.
     pub link: Link,
     /// Where a short entry's value starts.
@@ -94,7 +99,7 @@ impl<'a> Entry<'a> {
                 offset,
                 state: context.sharing().word(offset),
                 key,
-                value_len,
+                weight: value_len,
                 link,
                 inline: start.add(inline as usize),
             })
@@ -104,7 +109,12 @@ impl<'a> Entry<'a> {
     #[inline]
     pub fn expiry(self) -> u64 {
         // Relaxed, here and below: the expiry never changes, and the usage is a hint.
-        self.state.load(Relaxed) & !USAGE
+        self.state.load(Relaxed) & NEVER
+    }
+
+    #[inline]
+    pub fn is_number(self) -> bool {
+        self.state.load(Relaxed) & NUMBER != 0
     }
 
     /// `now` is called only for an entry that can expire.
@@ -132,7 +142,7 @@ impl<'a> Entry<'a> {
 
     #[inline]
     pub fn charge(self) -> u64 {
-        (self.key.len() as u64).wrapping_add(self.value_len).wrapping_add(OVERHEAD)
+        (self.key.len() as u64).wrapping_add(self.weight).wrapping_add(OVERHEAD)
     }
 
     /// What changes hands with it.
@@ -163,8 +173,13 @@ impl<'a> Draft<'a> {
         expiry: u64,
         align: u64,
     ) -> Result<Self, Error> {
-        let (key_len, value_len) = (key.len() as u64, value.len());
+        let (key_len, value_len) = (key.len() as u64, value.weight());
         let (offset, copy) = match value {
+            Source::Number(number) => {
+                let draft = Self::new(context, key, Source::Bytes(&number.to_ne_bytes()), expiry, align)?;
+                draft.entry.state.store(draft.entry.state.load(Relaxed) | NUMBER, Relaxed);
+                return Ok(draft);
+            }
             Source::Bytes(bytes) if key_len.max(value_len) < URGENT_BYTES && align <= BLOCK_ALIGN => {
                 let inline = value_start(align);
                 let parts = [(inline, bytes), (inline + value_len, key)];
@@ -189,7 +204,7 @@ impl<'a> Draft<'a> {
         };
         // SAFETY: it was written just above, and is the caller's.
         let draft = Self { entry: unsafe { Entry::at(context, offset, align) }?, copy };
-        draft.set_expiry(expiry);
+        draft.entry.state.store(expiry & NEVER | NEW, Relaxed);
         Ok(draft)
     }
 
@@ -224,13 +239,14 @@ impl<'a> Draft<'a> {
         Ok(offset)
     }
 
-    #[inline]
-    pub fn set_expiry(&self, expiry: u64) {
-        self.entry.state.store(expiry & !USAGE | NEW, Relaxed);
-    }
-
-    /// Changes the value of a draft that was made from 8 bytes.
-    pub fn set_number<P: Platform>(&self, context: Context<'_, P>, number: i64) -> Result<(), Error> {
+    /// Changes a draft that was made from a number.
+    pub fn set_number<P: Platform>(
+        &self,
+        context: Context<'_, P>,
+        number: i64,
+        expiry: u64,
+    ) -> Result<(), Error> {
+        self.entry.state.store(expiry & NEVER | NUMBER | NEW, Relaxed);
         let start = match &self.copy {
             Some(copy) => context.address(context.sharing().bytes_of(copy.link.control()).0, 8)?,
             None => self.entry.inline,

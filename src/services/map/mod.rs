@@ -1,5 +1,6 @@
 //! A hash map and cache that no stopped or killed process can freeze, found by name.
 
+pub mod binding;
 mod entry;
 mod eviction;
 mod reference;
@@ -217,21 +218,19 @@ impl<'h, V: Contents + Fingerprint + IntoBytes + Immutable + ?Sized> Map<'h, V> 
         let (table, heap, holder) = (self.table()?, self.site.heap, generation()?);
         let context = table.trie.context;
         // SAFETY: only a `V` goes into a map of this type.
-        let shared = |held| Ok(MapRef(Keeper::Shared(unsafe { ShmArc::assemble(heap, context, held) }?)));
+        let shared = |held| unsafe { ShmArc::assemble(heap, context, held) }.map(Keeper::Shared);
         table.look(key, |leaf, found| {
-            let entry = found.entry;
+            let (entry, is_number) = (found.entry, found.entry.is_number());
             if entry.link != Link::NONE {
-                return shared(leaf.hold(entry)?);
+                return Ok(MapRef { keeper: shared(leaf.hold(entry)?)?, is_number });
             }
             let value = leaf.with_value(entry, |bytes| Self::typed(bytes).map(NonNull::from))??;
             let hazard = leaf.take_hazard(found).ok_or(Error::Damaged)?;
             let is_crowding = is_lasting && !context.sharing().may_keep(context.caller, &hazard);
-            let own = MapRef(Keeper::Entry {
-                value,
-                _guard: Guard::new(heap, Offset::new(entry.offset), hazard, holder),
-            });
+            let _guard = Guard::new(heap, Offset::new(entry.offset), hazard, holder);
+            let own = MapRef { keeper: Keeper::Entry { value, _guard }, is_number };
             match is_crowding.then(|| context.copy_value(own.as_bytes(), table.trie.align)) {
-                Some(Ok(copy)) => shared(copy),
+                Some(Ok(copy)) => Ok(MapRef { keeper: shared(copy)?, is_number }),
                 _ => Ok(own),
             }
         })
@@ -253,8 +252,12 @@ impl<'h, V: Contents + Fingerprint + IntoBytes + Immutable + ?Sized> Map<'h, V> 
         value: &ShmArc<'h, V>,
         ttl: Option<Duration>,
     ) -> Result<(), Error> {
-        let source = Source::Shared(ShmArc::link(value, self.site.heap)?, size_of_val::<V>(value) as u64);
-        self.table()?.put(key.as_ref(), Expected::Anything, source, self.expiry(ttl)).map(drop)
+        self.table()?.put(key.as_ref(), Expected::Anything, self.source(value)?, self.expiry(ttl)).map(drop)
+    }
+
+    fn source(&self, value: &ShmArc<'h, V>) -> Result<Source<'static>, Error> {
+        let link = ShmArc::link(value, self.site.heap)?;
+        Ok(Source::Shared(link, self.site.heap.context()?.weight(link)))
     }
 
     /// As [`put`](Self::put), unless `key` has a value. Returns whether it had none.

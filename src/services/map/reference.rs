@@ -8,7 +8,10 @@ use crate::{Contents, Guard, ShmArc};
 
 /// A value from [`Map::get_ref`](crate::Map::get_ref). It stays valid and unchanged whatever happens to
 /// its key, and keeps only its own memory. Under `fork` it is like a [`ShmArc`].
-pub struct MapRef<'h, V: Contents + ?Sized>(pub(super) Keeper<'h, V>);
+pub struct MapRef<'h, V: Contents + ?Sized> {
+    pub(super) keeper: Keeper<'h, V>,
+    pub(super) is_number: bool,
+}
 
 pub(super) enum Keeper<'h, V: Contents + ?Sized> {
     /// The value lies in the entry, which the guard protects.
@@ -28,7 +31,7 @@ impl<'h, V: Contents + ?Sized> MapRef<'h, V> {
     /// The shared value, if the map has it as one. It does from 4 KiB up, and after
     /// [`put_shared`](crate::Map::put_shared).
     pub fn shared(this: &Self) -> Option<&ShmArc<'h, V>> {
-        if let Keeper::Shared(value) = &this.0 { Some(value) } else { None }
+        if let Keeper::Shared(value) = &this.keeper { Some(value) } else { None }
     }
 }
 
@@ -36,7 +39,7 @@ impl<V: Contents + ?Sized> Deref for MapRef<'_, V> {
     type Target = V;
 
     fn deref(&self) -> &V {
-        match &self.0 {
+        match &self.keeper {
             // SAFETY: a valid, aligned value that never changes, in a block that the guard keeps.
             Keeper::Entry { value, .. } => unsafe { value.as_ref() },
             Keeper::Shared(value) => value,

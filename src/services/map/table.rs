@@ -111,6 +111,13 @@ impl<'a, P: Platform, S: Surroundings> Table<'a, P, S> {
         }
     }
 
+    /// Refuses a key and a value of so many bytes if they are above the whole budget.
+    #[inline]
+    pub fn admit(&self, bytes: u64) -> Result<(), Error> {
+        let budget = self.header.budget.load(Relaxed);
+        if budget != 0 && bytes.saturating_add(OVERHEAD) > budget { Err(Error::OverBudget) } else { Ok(()) }
+    }
+
     /// Makes an entry, and puts it in if `decide` says so of the key's present one. That may run again.
     #[inline]
     fn update(
@@ -119,10 +126,7 @@ impl<'a, P: Platform, S: Surroundings> Table<'a, P, S> {
         (value, expiry): (Source<'_>, u64),
         mut decide: impl FnMut(&Leaf<'_, 'a, P>, Option<Entry<'_>>, &Draft<'a>) -> Result<bool, Miss>,
     ) -> Result<bool, Error> {
-        let budget = self.header.budget.load(Relaxed);
-        if budget != 0 && key.len() as u64 + value.len() + OVERHEAD > budget {
-            return Err(Error::OverBudget);
-        }
+        self.admit(key.len() as u64 + value.weight())?;
         if expiry != NEVER {
             self.note_expiry(expiry);
         }
@@ -174,15 +178,14 @@ impl<'a, P: Platform, S: Surroundings> Table<'a, P, S> {
     /// Adds to the number under `key`, which keeps its expiry. One that is absent starts at 0, with `expiry`.
     pub fn add(&self, key: &[u8], delta: i64, expiry: u64) -> Result<i64, Error> {
         let mut sum = 0;
-        self.update(key, (Source::Bytes(&[0; 8]), expiry), |leaf, present, draft| {
+        self.update(key, (Source::Number(0), expiry), |leaf, present, draft| {
             let number =
                 |entry| leaf.with_value(entry, |bytes| bytes.try_into().ok().map(i64::from_ne_bytes));
             sum = present
                 .map_or(Ok(Some(0)), number)?
                 .and_then(|old| old.checked_add(delta))
                 .ok_or(Error::NotACounter)?;
-            draft.set_expiry(present.map_or(expiry, Entry::expiry));
-            draft.set_number(self.trie.context, sum)?;
+            draft.set_number(self.trie.context, sum, present.map_or(expiry, Entry::expiry))?;
             Ok(true)
         })?;
         Ok(sum)

@@ -331,16 +331,15 @@ impl<'a, P: Platform> Leaf<'_, 'a, P> {
     pub fn with_value<T>(&self, entry: Entry<'_>, read: impl FnOnce(&[u8]) -> T) -> Result<T, Miss> {
         let context = self.context();
         // SAFETY: the entry or the value is protected, nobody changes it, and `Entry::at` or `address` has bounded it.
-        let bytes = |start: std::ptr::NonNull<u8>| unsafe {
-            std::slice::from_raw_parts(start.as_ptr(), entry.value_len as usize)
+        let bytes = |start: std::ptr::NonNull<u8>, len: u64| unsafe {
+            std::slice::from_raw_parts(start.as_ptr(), len as usize)
         };
         if entry.link == Link::NONE {
-            return Ok(read(bytes(entry.inline)));
+            return Ok(read(bytes(entry.inline, entry.weight)));
         }
         let hazard = self.pin(entry.link.control().0)?;
-        let result = context
-            .address(context.sharing().bytes_of(entry.link.control()).0, entry.value_len)
-            .map(|start| read(bytes(start)));
+        let (offset, len) = context.sharing().bytes_of(entry.link.control());
+        let result = context.address(offset, len).map(|start| read(bytes(start, len)));
         context.unprotect(hazard);
         Ok(result?)
     }

@@ -4,8 +4,8 @@ use std::ptr::NonNull;
 use std::time::Duration;
 
 use super::ring::{self, CELL, MESSAGE_BITS, Ring, plainly};
-use crate::core::MAX_CAPACITY;
 use crate::core::sharing::{Change, Encoding, Stamps};
+use crate::core::{Link, MAX_CAPACITY};
 use crate::services::wait::Waiters;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::Region;
@@ -24,6 +24,14 @@ const MIN_CELLS: u64 = 1 << (32 - (u64::BITS - MESSAGE_BITS));
 const NO_BYTES: u64 = 1 << 40;
 const WAS_OWNED: u64 = NO_BYTES << 1;
 const _: () = assert!(MAX_CAPACITY <= NO_BYTES && WAS_OWNED < 1 << MESSAGE_BITS);
+/// Marks a message that is a shared value: the offset of its control block, and in bit 2 whether it is large.
+const SHARED: u64 = NO_BYTES | 2;
+
+pub enum Delivery<V> {
+    /// With its length.
+    Block(Offset, usize),
+    Value(V),
+}
 
 /// Where a queue lies, and its shape.
 #[derive(Clone, Copy)]
@@ -129,27 +137,60 @@ impl<'h> Channel<'h> {
         let exchange = |change: Change<'_>| {
             if is_owned { self.heap.give(offset, change, CELL) } else { plainly(change) }
         };
-        self.senders().persist(timeout, |_| self.ring().push(message, exchange))?;
+        self.push(message, timeout, exchange)
+    }
+
+    /// `give` makes the change through which the queue gets the link.
+    pub fn send_value(
+        &self,
+        link: Link,
+        timeout: Duration,
+        give: impl Fn(Change<'_>, Encoding) -> Result<bool, Error>,
+    ) -> Result<(), Error> {
+        self.push(SHARED | link.control().0 | u64::from(link.is_large()) << 2, timeout, |change| {
+            give(change, CELL)
+        })
+    }
+
+    #[inline]
+    fn push(
+        &self,
+        message: u64,
+        timeout: Duration,
+        exchange: impl Fn(Change<'_>) -> Result<bool, Error>,
+    ) -> Result<(), Error> {
+        self.senders().persist(timeout, |_| self.ring().push(message, &exchange))?;
         self.receivers().notify();
         Ok(())
     }
 
-    /// The next block and its length. It is adopted if its sender owned it, or if `own` is set.
+    /// The next message. A block is adopted if its sender owned it, or if `own` is set. For a shared value,
+    /// `take` makes the change, and returns `None` if that fails.
     #[inline]
-    pub fn receive(&self, timeout: Duration, own: bool) -> Result<(Offset, usize), Error> {
+    pub fn receive<V>(
+        &self,
+        timeout: Duration,
+        own: bool,
+        take: impl Fn(Link, Change<'_>) -> Result<Option<V>, Error>,
+    ) -> Result<Delivery<V>, Error> {
         let block_of = |message: u64| self.heap.block_around(Offset::new(message % NO_BYTES));
-        let mut taken = None;
+        let (mut taken, mut value) = (None, None);
         let mut exchange = |message: u64, change: Change<'_>| {
+            if message & SHARED == SHARED {
+                value = take(Link((message % NO_BYTES) & !15 | message >> 2 & 1), change)?;
+                return Ok(value.is_some());
+            }
             taken = (own || message & WAS_OWNED != 0).then(|| block_of(message)).flatten();
             taken.map_or_else(|| plainly(change), |block| self.heap.take(block, change, Encoding::USUAL))
         };
         let message = self.receivers().persist(timeout, |_| self.ring().pop(&mut exchange))?;
         self.senders().notify();
+        if let Some(value) = value {
+            return Ok(Delivery::Value(value));
+        }
         let offset = taken.or_else(|| block_of(message)).ok_or(Error::Damaged)?;
-        Ok((
-            offset,
-            if message & NO_BYTES == 0 { (message % NO_BYTES - offset.get() + 1) as usize } else { 0 },
-        ))
+        let len = if message & NO_BYTES == 0 { message % NO_BYTES - offset.get() + 1 } else { 0 };
+        Ok(Delivery::Block(offset, len as usize))
     }
 
     pub fn close(&self) {

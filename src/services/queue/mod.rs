@@ -2,6 +2,7 @@
 
 mod channel;
 mod ring;
+mod values;
 mod waiting;
 
 use std::fmt;
@@ -13,6 +14,7 @@ use crate::services::wait::{FOREVER, Watch, timed};
 use crate::{Error, Fingerprint, Heap, Offset, ShmBox};
 use channel::Channel;
 pub(crate) use channel::Site as QueueSite;
+pub use values::{Message, recv_any, send_shared};
 
 /// A bounded first-in, first-out queue of [`ShmBox`]es, for any number of threads and processes.
 /// Only the box travels: its contents are not copied.
@@ -88,10 +90,7 @@ impl<'h, T: Contents + Fingerprint + ?Sized> Queue<'h, T> {
     pub unsafe fn destroy(heap: &'h Heap, name: impl AsRef<[u8]>) -> Result<(), Error> {
         let queue = Self::find(heap, &name)?;
         // The name goes last, so that a kill leaves no message out of reach.
-        while let Ok((block, _)) = queue.channel.receive(Duration::ZERO, true) {
-            // SAFETY: it was delivered to this call alone.
-            unsafe { heap.free(block) }?;
-        }
+        while queue.receive_any(Duration::ZERO).is_ok() {}
         // SAFETY: by this function's contract.
         unsafe { heap.destroy_root(name.as_ref(), queue.offset()) }
     }
@@ -101,7 +100,7 @@ impl<'h, T: Contents + Fingerprint + ?Sized> Queue<'h, T> {
             // SAFETY: the box is this process's, lies in this heap, and is forgotten once sent.
             unsafe { self.channel.send(offset, size_of_val::<T>(&message), timeout) }
         });
-        match sent {
+        match self.for_room.after(sent) {
             Ok(()) => {
                 std::mem::forget(message);
                 Ok(())
@@ -140,7 +139,7 @@ impl<'h, T: Contents + Fingerprint + ?Sized> Queue<'h, T> {
 
     fn recv_within(&self, timeout: Duration) -> Result<ShmBox<'h, T>, Error> {
         let maker = ShmBox::<T>::maker(self.channel.heap)?;
-        let (offset, len) = self.for_message.after(self.channel.receive(timeout, true))?;
+        let (offset, len) = self.receive_block(timeout, true)?;
         // SAFETY: the block was sent as a `T` of `len` bytes, and is delivered once.
         unsafe { ShmBox::assemble(self.channel.heap, offset, len, maker) }.ok_or(Error::Damaged)
     }
@@ -210,13 +209,13 @@ impl Queue<'_, [u8]> {
             return Err(Error::BadLength);
         }
         // SAFETY: by this function's contract and the test above.
-        unsafe { self.channel.send(block, len, timeout.unwrap_or(FOREVER)) }
+        self.for_room.after(unsafe { self.channel.send(block, len, timeout.unwrap_or(FOREVER)) })
     }
 
     /// Receives a block and its length, for the caller to free. This process owns it if its sender
     /// did. The `timeout` is as for [`send_block`](Self::send_block).
     pub fn recv_block(&self, timeout: Option<Duration>) -> Result<(Offset, usize), Error> {
-        self.for_message.after(self.channel.receive(timeout.unwrap_or(FOREVER), false))
+        self.receive_block(timeout.unwrap_or(FOREVER), false)
     }
 }
 

@@ -16,7 +16,8 @@ impl<'h, T: ?Sized> Queue<'h, T> {
 
     /// As [`wait`](Self::wait), until a send would not wait.
     pub fn wait_for_room(&self, timeout: Option<Duration>) -> Result<(), Error> {
-        self.channel.senders().until(timeout, |_| self.channel.ring().vacancy() != Err(Error::Full))
+        let has_room = |_| self.channel.ring().vacancy() != Err(Error::Full);
+        self.for_room.after(self.channel.senders().until(timeout, has_room))
     }
 
     /// A descriptor for `poll` and `epoll`. It becomes readable when a receive would not wait, and
@@ -27,22 +28,31 @@ impl<'h, T: ?Sized> Queue<'h, T> {
         self.for_message.fd(|| self.has_message())
     }
 
+    /// As [`fd`](Self::fd), for room: it stays readable until a send or a wait through this handle
+    /// finds the queue full.
+    pub fn room_fd(&self) -> Result<BorrowedFd<'_>, Error> {
+        self.for_room.fd(|| self.has_room())
+    }
+
     /// As [`wait_for_room`](Self::wait_for_room), on any async runtime. Follow it with
     /// [`try_send`](Self::try_send), so that cancelling loses no message.
     pub async fn room(&self) -> Result<(), Error> {
+        self.for_room.persist(|| self.has_room(), || self.channel.ring().vacancy().map(drop)).await
+    }
+
+    fn has_room(&self) -> Readiness<'h> {
         let (channel, site) = (&self.channel, self.channel.site);
         // SAFETY: the waiters and the ring lie in the queue's block, which outlives the handle's thread.
-        let has_room = || unsafe {
+        unsafe {
             Readiness::new(channel.heap, channel.senders(), move |core| {
                 site.ring(core.sharing()).vacancy() != Err(Error::Full)
             })
-        };
-        self.for_room.persist(has_room, || channel.ring().vacancy().map(drop)).await
+        }
     }
 
     fn has_message(&self) -> Readiness<'h> {
         let (channel, site) = (&self.channel, self.channel.site);
-        // SAFETY: as in `room`.
+        // SAFETY: as in `has_room`.
         unsafe {
             Readiness::new(channel.heap, channel.receivers(), move |core| {
                 site.ring(core.sharing()).first() != Err(Error::Empty)

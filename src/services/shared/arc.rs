@@ -116,6 +116,10 @@ impl<'h, T: Contents + ?Sized> ShmArc<'h, T> {
         TypedOffset::new(this.heap.offset_of(this.value.as_ptr()))
     }
 
+    pub(crate) fn heap(this: &Self) -> &'h Heap {
+        this.heap
+    }
+
     /// The link for a structure in `heap`, if this process holds the value there.
     #[inline]
     pub(crate) fn link(this: &Self, heap: &Heap) -> Result<Link, Error> {

@@ -4,6 +4,7 @@ use std::mem::ManuallyDrop;
 
 use super::{Guard, ShmArc};
 use crate::core::Held;
+use crate::segment::Loan;
 use crate::{AtomicOffset, Error, Heap, Offset};
 
 /// A new value of `size` bytes with unspecified contents, which the process holds.
@@ -54,4 +55,11 @@ pub fn protect(heap: &Heap, word: &AtomicOffset) -> Result<Offset, Error> {
 /// If the process has such a protection, nobody needs it.
 pub unsafe fn unprotect(heap: &Heap, block: Offset) -> Result<(), Error> {
     heap.context()?.unprotect_parked(block.get())
+}
+
+/// Keeps this process from counting as dead for as long as it, or a child that it forks, has the result. So
+/// the child can clone what it inherits even if its parent is killed meanwhile. `None` where the heap knows
+/// this process by its pid.
+pub fn lend_life(heap: &Heap) -> Option<Loan> {
+    heap.lend_life()
 }

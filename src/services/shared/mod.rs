@@ -1,6 +1,7 @@
 //! What several processes read at once: shared values, cells, and protected blocks.
 
 mod arc;
+pub mod bundle;
 mod cell;
 pub mod ffi;
 mod guard;

@@ -5,6 +5,7 @@ mod subscription;
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -122,7 +123,8 @@ impl<'h, T: Contents + Fingerprint + ?Sized> Topic<'h, T> {
     #[inline]
     fn publish_within(&self, message: &ShmArc<'h, T>, timeout: Duration) -> Result<(), Error> {
         let (link, context) = (ShmArc::link(message, self.heap)?, self.heap.context()?);
-        self.ring.header.publishers.persist(timeout, |effort| self.ring.publish(context, link, effort))
+        let publish = |effort| self.ring.publish(context, link, effort);
+        self.for_room.after(self.ring.header.publishers.persist(timeout, publish))
     }
 
     /// Sends `message` to all who are subscribed. It sleeps while one that chose [`WhenSlow::Wait`] is
@@ -143,14 +145,7 @@ impl<'h, T: Contents + Fingerprint + ?Sized> Topic<'h, T> {
 
     /// As [`publish`](Self::publish), on any async runtime. If the future is dropped, nothing was published.
     pub async fn publish_async(&self, message: &ShmArc<'h, T>) -> Result<(), Error> {
-        let ring = self.ring;
-        // SAFETY: the ring lies in the heap, and the thread ends with the handle.
-        let has_room = || unsafe {
-            Readiness::new(self.heap, &ring.header.publishers, move |core| {
-                ring.vacancy(core, Effort::Thorough).is_ok()
-            })
-        };
-        self.for_room.persist(has_room, || self.try_publish(message)).await
+        self.for_room.persist(|| self.has_room(), || self.try_publish(message)).await
     }
 
     /// Subscribes to the messages that are published from now on.
@@ -164,13 +159,26 @@ impl<'h, T: Contents + Fingerprint + ?Sized> Topic<'h, T> {
     }
 }
 
-impl<T: ?Sized> Topic<'_, T> {
+impl<'h, T: ?Sized> Topic<'h, T> {
+    /// A descriptor that becomes readable when publishing would not wait, as [`Queue::room_fd`](crate::Queue::room_fd).
+    pub fn room_fd(&self) -> Result<BorrowedFd<'_>, Error> {
+        self.for_room.fd(|| self.has_room())
+    }
+
+    fn has_room(&self) -> Readiness<'h> {
+        let ring = self.ring;
+        // SAFETY: the ring lies in the heap, and the thread ends with the handle.
+        unsafe {
+            Readiness::new(self.heap, &ring.header.publishers, move |core| {
+                ring.vacancy(core, Effort::Thorough).is_ok()
+            })
+        }
+    }
+
     /// Waits until publishing would not. A signal handler ends it with [`Error::Interrupted`].
     pub fn wait_for_room(&self, timeout: Option<Duration>) -> Result<(), Error> {
-        self.ring
-            .header
-            .publishers
-            .until(timeout, |effort| self.ring.vacancy(self.heap.core(), effort).is_ok())
+        let has_room = |effort| self.ring.vacancy(self.heap.core(), effort).is_ok();
+        self.for_room.after(self.ring.header.publishers.until(timeout, has_room))
     }
 
     /// How many subscriptions living processes have.

@@ -186,10 +186,10 @@ impl Watch {
         Ok(self.start(readiness)?.event.as_fd())
     }
 
-    /// Passes on the outcome of a try. If that found nothing, the descriptor stops being readable.
+    /// Passes on the outcome of a try. If that found no message or no room, the descriptor stops being readable.
     #[inline]
     pub fn after<T>(&self, outcome: Result<T, Error>) -> Result<T, Error> {
-        if let Err(Error::Empty | Error::TimedOut) = outcome
+        if let Err(Error::Empty | Error::Full | Error::TimedOut) = outcome
             && let Some(shared) = self.running()
         {
             shared.arm(&mut shared.state());
