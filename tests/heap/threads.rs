@@ -95,7 +95,7 @@ fn the_last_error_is_right_after_more_threads_than_there_are_slots() {
     for wave in 0..WAVES {
         stacks.run(wave, || {
             // SAFETY: it takes no arguments.
-            let pointer = unsafe { libc::pthread_self() };
+            let pointer = unsafe { libc::pthread_self() } as usize;
             pointers.lock().unwrap().insert(pointer);
             assert_eq!(shm_last_error(), "");
             report_error_text(libc::EINVAL, &pointer.to_string());

@@ -29,7 +29,7 @@ impl<const N: usize> Stacks<N> {
                 &mut memory[place * Self::STEP / size_of::<u128>()..][..Self::BYTES / size_of::<u128>()];
             // SAFETY: the attributes are initialized first, and the thread ends before its stack and work do.
             unsafe {
-                let (mut attributes, mut thread) = (std::mem::zeroed(), 0);
+                let (mut attributes, mut thread) = std::mem::zeroed::<(_, libc::pthread_t)>();
                 libc::pthread_attr_init(&raw mut attributes);
                 libc::pthread_attr_setstack(&raw mut attributes, stack.as_mut_ptr().cast(), Self::BYTES);
                 assert_eq!(libc::pthread_create(&raw mut thread, &raw const attributes, start, argument), 0);
