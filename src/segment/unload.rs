@@ -16,6 +16,10 @@ pub fn is_inside_dlclose() -> bool {
         // Anything but 0 ends the walk.
         (*found).into()
     }
+    if cfg!(target_env = "musl") {
+        // It never unloads a library.
+        return false;
+    }
     let mut found = false;
     // SAFETY: `visit` has the type that it asks for.
     unsafe { _Unwind_Backtrace(visit, &mut found) };
