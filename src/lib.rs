@@ -35,12 +35,13 @@ pub use crate::core::{Area, Block, Damage, Error, Fit, OrderStats, ProcessStats,
 pub use error::OpenError;
 pub use global::classic::*;
 pub use global::shm_last_error;
-pub use heap::{Creation, Heap, Options, Refusal};
+pub use heap::{Creation, Frame, Heap, Options, Refusal, Site};
 pub use offset::{AtomicOffset, Offset};
 #[cfg(feature = "allocator-api2")]
 pub use services::containers::GlobalHeap;
 #[cfg(feature = "crossbeam-epoch")]
 pub use services::deferred::DeferredFree;
+pub use services::holders::Holder;
 pub use services::map::{Map, MapRef};
 pub use services::mutex::{ShmMutex, ShmMutexGuard};
 pub use services::queue::{Queue, SendError};
@@ -58,8 +59,9 @@ pub use services::typed::{describe as __describe, describe_field as __describe_f
 /// hold or a protection by its offset, and passing objects that refer to shared values.
 pub mod ffi {
     pub use crate::global::{
-        last_error_ptr, report_error, report_error_text, report_open_error, report_refusal,
+        last_error_ptr, report_error, report_error_text, report_open_error, report_refusal, report_refusal_by,
     };
+    pub use crate::heap::{name_sites, note_exit};
     pub use crate::segment::Loan;
     pub use crate::services::map::binding::{Payload, number, put, with_room};
     pub use crate::services::mutex::unlock;

@@ -70,8 +70,8 @@ fn the_header() {
         spans_audited "spans and stacks", tree_audited "tree is audited", roots_backed "roots are backed",
         generation "Generation", lost_colours "Lost colours", intents "Intents", trims "trimmers",
         tokens "tokens", processes "Process records", caches "Thread caches", unannounced "no intent",
-        hazard_rows "Hazard rows", shortages "memory short", reap_cursor "probes", scavenge_cursor "searches for idle",
-        scavenged_at "last search", purged_at "last purge", shard_spans "how many spans",
+        hazard_rows "Hazard rows", tracking "table of sites", shortages "memory short", reap_cursor "probes", scavenge_cursor "searches for idle",
+        scavenged_at "last search", purged_at "last purge", refusals "were refused", shard_spans "how many spans",
         rank_stacks "each rank", length_stacks "class of length",
     );
     compare("Header", &fields);
@@ -149,7 +149,7 @@ fn hazard_rows() {
 fn process_records() {
     let fields = fields!(ProcessRow:
         state "State", calls "in flight", unannounced "no intent", pid_namespace "pid namespace", pid "Pid",
-        has_owned "owners may hold",
+        has_owned "owners may hold", name "Name", exit "exit",
     );
     compare("Process records", &fields);
 }

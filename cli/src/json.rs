@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use shm_alloc::{Block, OrderStats, ProcessStats, Root};
 
 use crate::structures::{Figure, KINDS, figures};
-use crate::survey::Survey;
+use crate::survey::{Survey, state_of};
 
 /// One object, in ASCII.
 pub fn render(survey: &Survey) -> String {
@@ -37,12 +37,24 @@ pub fn named(field: &str, bytes: &[u8]) -> Value {
 
 /// In ASCII, and ending with a newline.
 pub fn text(object: &Value) -> String {
-    // JSON lets DEL and the controls above it stand, but terminals act on them. They occur only in strings.
-    let escape = |unit: u16| match u8::try_from(unit) {
-        Ok(byte @ ..0x7f) => char::from(byte).to_string(),
-        _ => format!("\\u{unit:04x}"),
-    };
-    format!("{object:#}\n").encode_utf16().map(escape).collect()
+    in_ascii(&format!("{object:#}\n"))
+}
+
+/// In ASCII, on one line.
+pub fn line(value: &Value) -> String {
+    in_ascii(&value.to_string())
+}
+
+/// JSON lets DEL and the controls above it stand, but terminals act on them. They occur only in strings.
+fn in_ascii(json: &str) -> String {
+    let mut ascii = String::with_capacity(json.len());
+    for unit in json.encode_utf16() {
+        match u8::try_from(unit) {
+            Ok(byte @ ..0x7f) => ascii.push(byte.into()),
+            _ => ascii += &format!("\\u{unit:04x}"),
+        }
+    }
+    ascii
 }
 
 fn order(order: &OrderStats) -> Value {
@@ -57,10 +69,11 @@ fn root((root, block): &(Root, Option<Block>)) -> Value {
 }
 
 fn process(process: &ProcessStats) -> Value {
-    json!({
-        "pid": process.pid,
-        "alive": process.alive,
-        "owned_blocks": process.owned_blocks,
-        "owned_bytes": process.owned_bytes,
-    })
+    let mut entry = named("name", process.name());
+    entry["pid"] = process.pid.into();
+    entry["alive"] = process.alive.into();
+    entry["state"] = state_of(process).into();
+    entry["owned_blocks"] = process.owned_blocks.into();
+    entry["owned_bytes"] = process.owned_bytes.into();
+    entry
 }

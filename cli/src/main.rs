@@ -1,12 +1,15 @@
 //! The `shm-alloc` command: see inside a live heap and look after it.
 
+mod blocks;
 mod create;
 mod failure;
 mod grid;
 mod grow;
 mod info;
 mod json;
+mod keyboard;
 mod keys;
+mod leaks;
 mod maintenance;
 mod manual;
 mod map;
@@ -18,6 +21,7 @@ mod structures;
 mod summary;
 mod survey;
 mod svg;
+mod symbols;
 mod target;
 mod terminal;
 mod text;
@@ -43,6 +47,7 @@ Examples:
   shm-alloc create /dev/shm/app.heap --size 4G
   export SHM_FILE=/dev/shm/app.heap     # the default for FILE
   shm-alloc info                        # what is using the memory?
+  shm-alloc blocks                      # who is holding it?
   shm-alloc check                       # is the heap healthy?
   shm-alloc map --svg heap.svg          # why does a large block not fit?";
 
@@ -50,6 +55,8 @@ Examples:
 enum Command {
     Create(create::Create),
     Info(info::Info),
+    Blocks(blocks::Blocks),
+    Leaks(leaks::Leaks),
     Map(map::Map),
     Watch(watch::Watch),
     Keys(keys::Keys),
@@ -78,6 +85,8 @@ fn main() -> ExitCode {
     let outcome: Outcome = match cli.command {
         Command::Create(create) => create.run(),
         Command::Info(info) => info.run(),
+        Command::Blocks(blocks) => blocks.run(),
+        Command::Leaks(leaks) => leaks.run(),
         Command::Map(map) => map.run(),
         Command::Watch(watch) => watch.run(),
         Command::Keys(keys) => keys.run(),

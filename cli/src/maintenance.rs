@@ -110,7 +110,7 @@ impl Recover {
             };
             changes.iter().map(of_one).collect::<Vec<u64>>().into_iter()
         };
-        let of_dead = |value: fn(&ProcessStats) -> u64| move |survey: &Survey| survey.dead().map(value).sum();
+        let of_dead = |value: fn(&ProcessStats) -> u64| move |survey: &Survey| survey.gone().map(value).sum();
         // A process is attached to every heap of the file.
         let processes = gain(&of_dead(|_| 1), |report| report.processes).max().unwrap_or(0);
         let blocks = gain(&of_dead(|process| process.owned_blocks), |report| report.owned_blocks).sum();
@@ -121,7 +121,14 @@ impl Recover {
             _ => format!(
                 "recovered {} from {}: {} in {}, and {} that was lost",
                 exact_size(owned + lost),
-                count(processes, "dead process"),
+                count(
+                    processes,
+                    if changes.iter().any(|change| change.before.needs_recovery()) {
+                        "dead process"
+                    } else {
+                        "finished process"
+                    }
+                ),
                 size(owned),
                 count(blocks, "owned block"),
                 size(lost),

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use shm_alloc::{OrderStats, ProcessStats};
 
 use crate::structures::figures;
-use crate::survey::Survey;
+use crate::survey::{Survey, state_of};
 use crate::text::{is_visible, printable};
 
 struct Page {
@@ -29,7 +29,9 @@ impl Page {
 pub fn render(survey: &Survey) -> String {
     let mut page = Page { heap: label(survey.path.as_os_str().as_bytes()), text: String::new() };
     for (name, help, value) in survey.totals() {
-        let has_unit = ["_bytes", "_blocks", "_processes", "_values"].iter().any(|unit| name.ends_with(unit));
+        let has_unit = ["_bytes", "_blocks", "_processes", "_values", "_requests"]
+            .iter()
+            .any(|unit| name.ends_with(unit));
         page.gauge(
             &format!("{name}{}", if has_unit { "" } else { "_bytes" }),
             help,
@@ -78,6 +80,19 @@ pub fn render(survey: &Survey) -> String {
         by_process(|process| process.owned_blocks),
     );
     page.gauge("process_owned_bytes", "The size of those blocks.", by_process(|process| process.owned_bytes));
+
+    let names = survey.stats.processes.iter().map(|process| {
+        (
+            format!(
+                ",pid=\"{}\",name=\"{}\",state=\"{}\"",
+                process.pid,
+                label(process.name()),
+                state_of(process)
+            ),
+            1,
+        )
+    });
+    page.gauge("process_info", "1, with the name and the state of a process.", BTreeMap::from_iter(names));
 
     let roots = survey.roots.iter().map(|(root, block)| {
         (format!(",name=\"{}\"", label(&root.name)), block.map_or(0, |block| block.size))

@@ -2,11 +2,12 @@
 
 use std::cmp::Reverse;
 
+use anstyle::Style;
 use shm_alloc::{OrderStats, ProcessStats};
 
 use crate::grid::Class;
 use crate::structures::describe;
-use crate::survey::Survey;
+use crate::survey::{Survey, state_of};
 use crate::text::{self, BAD, FAINT, STRONG, count, printable, size};
 
 const BAR: usize = 32;
@@ -80,6 +81,9 @@ fn totals(survey: &Survey) -> Vec<String> {
             "shared", stats.shared_values
         ));
     }
+    if survey.refusals > 0 {
+        lines.push(format!("{:<9}{BAD}{:>9}{BAD:#}  requests so far", "refused", survey.refusals));
+    }
     if survey.needs_recovery() {
         let owned = size(survey.dead().map(|process| process.owned_bytes).sum());
         lines.push(line(
@@ -137,9 +141,14 @@ fn processes(survey: &Survey) -> Vec<String> {
     let mut processes: Vec<&ProcessStats> = survey.stats.processes.iter().collect();
     processes.sort_by_key(|process| (Reverse(process.owned_bytes), process.pid));
     let rows = processes.into_iter().map(|process| {
-        let state = if process.alive { "attached".to_owned() } else { format!("{BAD}    dead{BAD:#}") };
-        let blocks = count(process.owned_blocks, "block");
-        format!("{:>14}  {state}  {} in {blocks}", process.pid, size(process.owned_bytes))
+        let style = if process.alive || process.exited { Style::new() } else { BAD };
+        let owns = format!("{} in {}", size(process.owned_bytes), count(process.owned_blocks, "block"));
+        format!(
+            "{:>14}  {style}{:>8}{style:#}  {owns:<26} {}",
+            process.pid,
+            state_of(process),
+            printable(process.name())
+        )
     });
-    table(format!("{:>14} {:>9}  owns", "process", "state"), rows, "no processes attached")
+    table(format!("{:>14} {:>9}  {:<26} name", "process", "state", "owns"), rows, "no processes attached")
 }

@@ -11,6 +11,7 @@ use crate::{progress, target};
 pub struct Survey {
     pub path: PathBuf,
     pub stats: Stats,
+    pub refusals: u64,
     pub min_alloc: u64,
     pub max_alloc: u64,
     pub max_alloc_tight: u64,
@@ -18,6 +19,14 @@ pub struct Survey {
     pub roots: Vec<(Root, Option<Block>)>,
     /// The names of the queues, topics and maps among them, each with its figures.
     pub structures: Vec<(Vec<u8>, Structure)>,
+}
+
+pub fn state_of(process: &ProcessStats) -> &'static str {
+    match (process.alive, process.exited) {
+        (true, _) => "attached",
+        (_, true) => "exited",
+        _ => "dead",
+    }
 }
 
 impl Survey {
@@ -47,9 +56,13 @@ impl Survey {
         let structures =
             roots.iter().filter_map(|root| Some((root.name.clone(), heap.structure(root)?))).collect();
         let tight = heap.fd().and_then(|fd| Options::new().read_only(true).fit(Fit::Tight).open_fd(fd).ok());
+        let mut stats = heap.stats();
+        // One that has ended well and owns nothing is no news.
+        stats.processes.retain(|process| !process.exited || process.owned_blocks > 0);
         Self {
             path: path.to_owned(),
-            stats: heap.stats(),
+            stats,
+            refusals: heap.refusals(),
             min_alloc: heap.min_alloc() as u64,
             max_alloc: heap.max_alloc() as u64,
             max_alloc_tight: tight.as_ref().unwrap_or(heap).max_alloc() as u64,
@@ -89,18 +102,23 @@ impl Survey {
         sizes
     }
 
-    /// The processes that died and await recovery.
-    pub fn dead(&self) -> impl Iterator<Item = &ProcessStats> {
+    /// The processes that have died or exited, and await recovery.
+    pub fn gone(&self) -> impl Iterator<Item = &ProcessStats> {
         self.stats.processes.iter().filter(|process| !process.alive)
     }
 
-    /// Whether `recover` has work to do.
+    /// Those of them that did not exit normally.
+    pub fn dead(&self) -> impl Iterator<Item = &ProcessStats> {
+        self.gone().filter(|process| !process.exited)
+    }
+
+    /// Whether a death has left `recover` work to do.
     pub fn needs_recovery(&self) -> bool {
         self.stats.lost_bytes > 0 || self.dead().next().is_some()
     }
 
     /// The totals for machines: name, meaning and value.
-    pub fn totals(&self) -> [(&'static str, &'static str, u64); 15] {
+    pub fn totals(&self) -> [(&'static str, &'static str, u64); 16] {
         let stats = &self.stats;
         [
             ("capacity", "The size asked for at creation.", stats.capacity),
@@ -126,6 +144,11 @@ impl Survey {
             ),
             ("shared_values", "Values that are freed with their last holder.", stats.shared_values),
             ("retired_blocks", "Blocks that wait for a reader or a batch.", stats.retired_blocks),
+            (
+                "refused_requests",
+                "Requests that were ever refused for their size or for lack of memory.",
+                self.refusals,
+            ),
         ]
     }
 }

@@ -9,9 +9,9 @@ use clap::Args;
 use crate::failure::Outcome;
 use crate::survey::Survey;
 use crate::target::Target;
-use crate::{map, summary, terminal};
+use crate::{keyboard, map, summary, terminal};
 
-/// Show the summary and the map, refreshed until Ctrl-C
+/// Show the summary and the map, refreshed until q or Ctrl-C
 ///
 /// It only reads. On a terminal it fits both to the window; elsewhere it prints one whole frame after another.
 #[derive(Args)]
@@ -41,8 +41,8 @@ impl Watch {
     pub fn run(&self) -> Outcome {
         let path = self.target.path()?;
         for frame in 0..self.count.unwrap_or(u64::MAX) {
-            if frame > 0 {
-                std::thread::sleep(self.interval);
+            if frame > 0 && keyboard::pause(self.interval) {
+                break;
             }
             // Opened anew each time, so that it follows a heap that is replaced and keeps none alive.
             let (survey, areas) = Survey::with_areas(&path)?;

@@ -6,9 +6,10 @@ import copyreg
 import errno
 import os
 import weakref
+from multiprocessing import util
 from typing import Any, NamedTuple
 
-from ._native import Attachment, Dict
+from ._native import Attachment, Dict, note_exit
 
 Identity = tuple[int, int]
 
@@ -82,3 +83,12 @@ def attach(where: Address, inherited: Any = None) -> Attachment:
 
 
 copyreg.pickle(Attachment, lambda attachment: (attach, (address(attachment),)))
+
+
+def _note_exit_of_worker(_: object = None) -> None:
+    """A child of multiprocessing leaves through _exit, after its finalizers."""
+    util.Finalize(None, note_exit, exitpriority=-1000)
+
+
+_note_exit_of_worker()
+util.register_after_fork(_open, _note_exit_of_worker)

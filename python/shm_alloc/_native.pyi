@@ -15,12 +15,14 @@ __all__ = [
     "Subscription",
     "Topic",
     "locate",
+    "note_exit",
     "parse_size",
     "remove",
 ]
 
 VERSION: str
 
+def note_exit() -> None: ...
 def parse_size(text: str) -> int: ...
 def remove(path: str | PathLike[str]) -> None: ...
 def locate(exporter: Exporter | Any) -> tuple[Buffer, int] | None: ...

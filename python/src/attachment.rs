@@ -90,6 +90,7 @@ impl Attachment {
     fn allocate(this: &Bound<'_, Self>, size: usize, zeroed: bool) -> PyResult<Buffer> {
         // SAFETY: the buffer keeps `this`.
         let heap = unsafe { this.get().lasting_heap() };
+        crate::site::note(this.py(), heap)?;
         let make = || new_value(heap, size, zeroed);
         Ok(Buffer::new(
             this,
@@ -132,4 +133,9 @@ pub fn parse_size(text: &str) -> PyResult<u64> {
 #[pyfunction]
 pub fn remove(path: PathBuf) -> PyResult<()> {
     Heap::remove(&path, true).map_err(opening(Some(&path)))
+}
+
+#[pyfunction]
+pub fn note_exit() {
+    shm_alloc::ffi::note_exit();
 }

@@ -87,11 +87,13 @@ impl Dict {
     #[new]
     #[pyo3(signature = (attachment, name, max_bytes=None, hands_over=false))]
     fn new(
+        py: Python<'_>,
         attachment: Py<Attachment>,
         name: String,
         max_bytes: Option<u64>,
         hands_over: bool,
     ) -> PyResult<Self> {
+        crate::site::note(py, attachment.get().heap())?;
         // SAFETY: the result keeps the attachment.
         let map = Map::find_or_create(unsafe { attachment.get().lasting_heap() }, &name, max_bytes)
             .map_err(exception)?;
@@ -133,6 +135,7 @@ impl Dict {
     /// A key with no value starts at 0 and expires after `ttl` seconds. Any other keeps its expiry.
     #[pyo3(signature = (key, delta=1, ttl=None))]
     fn add(&self, key: &Bound<'_, PyAny>, delta: i64, ttl: Option<f64>) -> PyResult<i64> {
+        crate::site::note(key.py(), self.attachment.get().heap())?;
         let key = self.encode(key)?;
         self.map.add(&key, delta, lifetime(ttl)?).map_err(refusal(self.attachment.get().heap(), key.len()))
     }
@@ -170,6 +173,7 @@ impl Dict {
     ) -> PyResult<bool> {
         let (Self { map, attachment, hands_over, .. }, py) = (this.get(), this.py());
         let (key, ttl, heap) = (this.get().encode(key)?, lifetime(ttl)?, attachment.get().heap());
+        crate::site::note(py, heap)?;
         let put = |payload| ffi::put(map, &key, payload, ttl, replace);
         if let Some(number) = small_int(value) {
             return put(Payload::Number(number)).map_err(refusal(heap, key.len()));

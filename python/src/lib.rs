@@ -8,13 +8,14 @@ mod error;
 mod holds;
 mod message;
 mod queue;
+mod site;
 mod topic;
 mod wait;
 
 #[pyo3::pymodule(gil_used = true)]
 mod _native {
     #[pymodule_export]
-    use crate::attachment::{Attachment, parse_size, remove};
+    use crate::attachment::{Attachment, note_exit, parse_size, remove};
     #[pymodule_export]
     use crate::buffer::{Buffer, locate};
     #[pymodule_export]

@@ -44,9 +44,10 @@ impl Queue {
 #[pymethods]
 impl Queue {
     #[new]
-    fn new(attachment: Py<Attachment>, name: String, maxsize: usize) -> PyResult<Self> {
+    fn new(py: Python<'_>, attachment: Py<Attachment>, name: String, maxsize: usize) -> PyResult<Self> {
         // SAFETY: the result keeps the attachment.
         let heap = unsafe { attachment.get().lasting_heap() };
+        crate::site::note(py, heap)?;
         let queue = shm_alloc::Queue::find_or_create(heap, &name, maxsize);
         let queue = queue.map_err(refusal(heap, maxsize.saturating_mul(size_of::<u64>())))?;
         Ok(Self { queue, attachment, name, is_closed: AtomicBool::new(false) })
@@ -61,6 +62,7 @@ impl Queue {
             (obj.py(), patience(block, timeout)?, |time| self.queue.wait_for_room(time));
         // SAFETY: `self` keeps the attachment.
         let heap = unsafe { self.attachment.get().lasting_heap() };
+        crate::site::note(py, heap)?;
         let Ok(bytes) = obj.cast_exact::<PyBytes>().map(|bytes| bytes.as_bytes()) else {
             let pickled = Pickled::new(self.attachment.bind(py), obj, None)?;
             let bundle = pickled.to_bundle().map_err(refusal(heap, pickled.len()))?;

@@ -28,9 +28,10 @@ pub struct Topic {
 #[pymethods]
 impl Topic {
     #[new]
-    fn new(attachment: Py<Attachment>, name: String, maxsize: usize) -> PyResult<Self> {
+    fn new(py: Python<'_>, attachment: Py<Attachment>, name: String, maxsize: usize) -> PyResult<Self> {
         // SAFETY: the result keeps the attachment.
         let heap = unsafe { attachment.get().lasting_heap() };
+        crate::site::note(py, heap)?;
         let topic = shm_alloc::Topic::find_or_create(heap, &name, maxsize);
         Ok(Self {
             topic: topic.map_err(refusal(heap, maxsize.saturating_mul(size_of::<u64>())))?,
@@ -47,6 +48,7 @@ impl Topic {
         let (py, patience) = (obj.py(), patience(block, timeout)?);
         // SAFETY: `self` keeps the attachment.
         let heap = unsafe { self.attachment.get().lasting_heap() };
+        crate::site::note(py, heap)?;
         let publish = |value: Result<_, Error>, size| {
             let value = value.map_err(refusal(heap, size))?;
             persist(

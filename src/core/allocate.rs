@@ -8,6 +8,7 @@ use super::platform::Platform;
 use super::request::Request;
 use super::spans::live_mark;
 use super::tree::{Search, Side};
+use crate::sync::Ordering::Relaxed;
 
 impl<P: Platform> Core<P> {
     /// A small block from the calling thread's cache.
@@ -34,23 +35,44 @@ impl<P: Platform> Core<P> {
 
     #[inline]
     pub fn allocate(&self, caller: Caller, request: Request) -> Result<u64, Error> {
-        let class = self.sizes.class_under(self.sizes.fit_for(request.tight), request.size, request.align)?;
+        let class = self.sizes.class_under(self.sizes.fit_for(request.tight), request.size, request.align);
+        let class = class.inspect_err(|_| self.count_refusal())?;
         let offset = match self.attempt(caller, class, &request, Search::Quick) {
-            Err(error @ (Error::OutOfMemory | Error::NoSpace)) => {
-                self.allocate_in_shortage(caller, class, &request, error)
-            }
+            Err(error @ (Error::OutOfMemory | Error::NoSpace)) => self
+                .allocate_in_shortage(caller, class, &request, error)
+                .inspect_err(|_| self.count_refusal()),
             result => result,
         }?;
+        self.tracker.inspect(|track| track(self, offset));
         self.note_frontier();
         // A cache sees to itself when the heap grows for blocks that pass through it.
         self.after_growth(Caller { cache: caller.cache.filter(|_| !class.is_cached()), ..caller });
         Ok(offset)
     }
 
+    #[cold]
+    pub(super) fn count_refusal(&self) {
+        // Relaxed: it is only shown.
+        self.header().refusals.fetch_add(1, Relaxed);
+    }
+
+    /// Marks a new block of the caller's as tracked, which it stays until it is freed. Returns its room.
+    pub fn track(&self, offset: u64) -> Option<u64> {
+        self.spans().locate(offset).ok().map(|live| (self.owners().track(live), live.size).1)
+    }
+
+    /// The room of the block at `offset`, if that is tracked.
+    pub fn tracked_size(&self, offset: u64) -> Option<u64> {
+        self.spans().locate(offset).ok().filter(|live| live.tracked).map(|live| live.size)
+    }
+
     /// An owned block with a tight fit, which is what structures in the heap are made of.
     #[inline]
     pub fn allocate_node(&self, caller: Caller, size: u64, align: u64) -> Result<u64, Error> {
-        let class = self.sizes.class_under(self.sizes.fit_for(true), size, align)?;
+        let class = self
+            .sizes
+            .class_under(self.sizes.fit_for(true), size, align)
+            .inspect_err(|_| self.count_refusal())?;
         let name_owner = |offset| self.owners().name_owner(caller.process, offset);
         let cache = caller.cache.filter(|_| class.has_fast_path());
         // SAFETY: the class has a fast path.

@@ -7,12 +7,15 @@ use super::error::Error;
 use super::format::Process;
 use super::platform::Platform;
 use crate::shape::PAGE_ORDER;
+use crate::sync::Ordering::Relaxed;
 
 impl<P: Platform> Core<P> {
     /// Makes each live block of `old` in this empty heap, and calls `copy` with the offsets whose
     /// bytes go with them, which are backed in both. Nobody else uses either heap.
     pub fn import(&self, me: Process, old: &Self, mut copy: impl FnMut(Range<u64>)) -> Result<(), Error> {
         self.processes().continue_tokens(old.processes());
+        // Relaxed: nobody else has either heap.
+        self.header().tracking.store(old.sharing().look(&old.header().tracking), Relaxed);
         self.processes().counted(me, || {
             for span in old.spans().all() {
                 let live = || old.spans().live_in(span);

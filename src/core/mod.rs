@@ -79,7 +79,7 @@ pub use error::Error;
 pub use format::{Fit, Geometry, Layout, MAX_CAPACITY, MIN_ORDER, Placement, Process, header};
 pub use inspect::{Area, Block, Damage, OrderStats, ProcessStats, Stats};
 pub use platform::{Identity, Platform, Reach};
-pub use processes::Life;
+pub use processes::{Life, Name};
 pub use recovery::{Recovery, Wait};
 pub use request::Request;
 pub use values::{Held, LEAST_BODY, Link};
@@ -92,6 +92,8 @@ pub struct Core<P> {
     hazards: HazardTable,
     /// The fingerprint of the trimmers that this process last waited for in vain.
     stopped_trimmers: private::AtomicU64,
+    /// What learns of each block that does not come from a cache.
+    pub tracker: Option<fn(&Self, u64)>,
 }
 
 impl<P: Platform> Core<P> {
@@ -110,6 +112,7 @@ impl<P: Platform> Core<P> {
             caches: Caches::new(Spans::new(Tree::new(store))),
             sizes,
             stopped_trimmers: private::AtomicU64::new(0),
+            tracker: None,
         }
     }
 

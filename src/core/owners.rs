@@ -14,7 +14,7 @@ use crate::core::format::{MIN_ORDER, Process, Table, Unit};
 use crate::core::intents::{Intents, Purpose};
 use crate::core::platform::Platform;
 use crate::core::processes::Stage;
-use crate::core::spans::{Live, Spans, live_mark};
+use crate::core::spans::{Live, Spans, live_mark, tracked_mark};
 use crate::core::store::Store;
 use crate::core::tree::Side;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -155,14 +155,23 @@ impl<'a, P: Platform> Owners<'a, P> {
             self.make_control(live.offset);
             old.control_of(live)
                 .map_or_else(|| self.set_mark(live, true), |control| self.make_body(live, control));
+        } else if live.tracked {
+            self.set_mark(live, false);
         }
         Ok(())
     }
 
     #[inline]
     fn set_mark(&self, live: Live, owned: bool) {
+        let mark =
+            if live.tracked { tracked_mark(live.offset, owned) } else { live_mark(live.offset, owned) };
         // Release: publishes the entry, or the end of the ownership, to `live`.
-        self.spans().marks().of(live.offset, live.class).store(live_mark(live.offset, owned), Release);
+        self.spans().marks().of(live.offset, live.class).store(mark, Release);
+    }
+
+    /// Marks a new block of the caller's as tracked.
+    pub fn track(&self, live: Live) {
+        self.set_mark(Live { tracked: true, ..live }, live.owned);
     }
 
     /// Names the owner of a block, and returns the mark to give it next. `None` if its unit has no

@@ -10,6 +10,7 @@ use super::error::Error;
 use super::format::{Header, Process, ProcessRow, Table, header};
 use super::platform::{Identity, Platform};
 use super::store::Store;
+use crate::sync::AtomicU64;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 
 const TOKEN_BITS: u32 = 48;
@@ -81,6 +82,9 @@ impl Life {
         Self((lives_first << Self::ID_BITS | u64::from(process.id())) % (1 << Self::BITS))
     }
 }
+
+/// What a process is called, padded with zeros.
+pub type Name = [u8; 16];
 
 /// Owns the process records. It knows nothing of blocks.
 pub struct Processes {
@@ -247,6 +251,26 @@ impl Processes {
         row.pid_namespace.store(identity.namespace, Release);
         // Release: pairs with `record`, after which a reader may judge by the pid.
         row.state.store(self.record(process).at(Stage::Attached).0, Release);
+    }
+
+    /// Relaxed, here and in the next three: they are only shown.
+    pub fn set_name(&self, process: Process, name: Name) {
+        let halves = name.as_chunks().0.iter().map(|&half| u64::from_ne_bytes(half));
+        self.row(process).name.iter().zip(halves).for_each(|(word, half)| word.store(half, Relaxed));
+    }
+
+    pub fn name(&self, process: Process) -> Name {
+        let halves = self.row(process).name.each_ref().map(|word| word.load(Relaxed).to_ne_bytes());
+        std::array::from_fn(|index| halves.as_flattened()[index])
+    }
+
+    /// The word into which a process that exits normally writes its `Life`.
+    pub fn exit_word(&self, process: Process) -> &AtomicU64 {
+        &self.row(process).exit
+    }
+
+    pub fn has_exited(&self, process: Process) -> bool {
+        self.row(process).exit.load(Relaxed) == self.life(process).0
     }
 
     /// Runs `work` as a call in flight, so that a death in it is known for one.

@@ -20,7 +20,7 @@ impl<P: Platform> Core<P> {
         copy: impl FnOnce(u64, u64, u64),
     ) -> Result<u64, Error> {
         let live = self.spans().locate(offset)?;
-        let class = self.sizes.class_for(size, 1)?;
+        let class = self.sizes.class_for(size, 1).inspect_err(|_| self.count_refusal())?;
         self.owners().borrowing(caller.process, live, || {
             let result = self.resize_kept(caller, live, class, size, copy);
             (result, result.is_err() || result == Ok(offset))

@@ -56,6 +56,15 @@ pub fn report_refusal(error: Error, size: usize) {
     report_aligned_refusal(error, size, 1);
 }
 
+/// As [`report_refusal`], for a request to any heap.
+#[cold]
+pub fn report_refusal_by(heap: &Heap, error: Error, size: usize) {
+    match Heap::global().is_some_and(|global| std::ptr::eq(global, heap)) {
+        true => report_refusal(error, size),
+        false => report_formatted(error.errno(), format_args!("{}", heap.explain(error, size))),
+    }
+}
+
 #[cold]
 pub(super) fn report_aligned_refusal(error: Error, size: usize, align: usize) {
     let (size, align) = (size as u64, align as u64);

@@ -9,17 +9,19 @@
 //! next thread that needs one, so a process has no more caches than it has had threads at one time.
 
 use super::Heap;
+use super::exit::Farewell;
 use super::join::{Membership, PROBES_PER_JOIN};
 use super::warmup::Warmup;
 use crate::Offset;
 use crate::core::{Caller, Context, Error, Process, ThreadCache};
-use crate::segment::{Loan, Segment, SlotValues, Zeroable, register_for_fences, this_thread};
+use crate::segment::{Loan, Segment, SlotValues, Zeroable, callers, register_for_fences, this_thread};
 use crate::sync::Place;
 
 #[repr(C)]
 pub struct Attachment {
     pub(super) membership: Membership,
     warmup: Warmup,
+    farewell: Farewell,
     /// For each slot, the address of a cache.
     caches: SlotValues,
 }
@@ -120,7 +122,15 @@ impl Heap {
             return Err(Error::ReadOnly);
         }
         register_for_fences();
-        self.attachment.membership.join(&self.core)
+        let (process, processes) = (self.attachment.membership.join(&self.core)?, self.core.processes());
+        if !self.is_private() {
+            processes.set_name(process, callers::own_name());
+            // SAFETY: neither moves with the heap, and dropping that withdraws it.
+            unsafe {
+                self.attachment.farewell.prepare(processes.exit_word(process), processes.life(process).0)
+            };
+        }
+        Ok(process)
     }
 
     /// Counts a call of a thread that has no cache, and gets it one when that is due.
@@ -128,7 +138,7 @@ impl Heap {
     fn find_cache(&self, process: Process) -> Option<ThreadCache> {
         let (Attachment { warmup, caches, .. }, thread) = (&*self.attachment, this_thread::id());
         self.catch_up();
-        if self.quarantine.is_some() || !warmup.count_call(thread) {
+        if self.quarantine.is_some() || self.is_tracking() || !warmup.count_call(thread) {
             return None;
         }
         let acquire = || self.acquire_cache(process).map(|cache| cache.place().to_bits());
@@ -151,6 +161,7 @@ impl Heap {
 
 impl Drop for Heap {
     fn drop(&mut self) {
+        self.attachment.farewell.withdraw();
         self.end_threads();
         self.lift_quarantine();
         self.attachment.membership.leave(&self.core);

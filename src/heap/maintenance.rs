@@ -3,6 +3,7 @@
 
 use std::io;
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::fs::{self, Mode, OFlags};
 
@@ -28,6 +29,13 @@ impl Heap {
         let mut stats = self.core.inspect().stats();
         stats.resident_bytes = self.file_bytes().unwrap_or(stats.resident_bytes);
         stats
+    }
+
+    /// How many requests of any process were ever refused for their size or for lack of memory. Those that a
+    /// cache answered by evicting count too.
+    pub fn refusals(&self) -> u64 {
+        // Relaxed: it is only shown.
+        self.core.header().refusals.load(Relaxed)
     }
 
     fn file_bytes(&self) -> Option<u64> {

@@ -3,6 +3,7 @@
 mod attachment;
 mod background;
 mod blocks;
+mod exit;
 mod grow;
 mod join;
 mod latency;
@@ -14,6 +15,7 @@ mod quarantine;
 mod refusal;
 mod startup;
 mod tables;
+mod tracking;
 mod upgrade;
 mod warmup;
 
@@ -22,8 +24,10 @@ use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
 use std::sync::Mutex;
 
+pub use exit::note_exit;
 pub use options::{Creation, Options};
 pub use refusal::Refusal;
+pub use tracking::{Frame, Site, name_sites};
 
 use crate::Offset;
 use crate::core::{Core, Fit, Geometry};
@@ -111,6 +115,11 @@ impl Heap {
     /// The largest request that the heap accepts under this handle's fit.
     pub fn max_alloc(&self) -> usize {
         self.core.max_alloc() as usize
+    }
+
+    /// Whether this handle records where its blocks are made, as `SHM_TRACK=1` asks. See [`sites`](Self::sites).
+    pub fn is_tracking(&self) -> bool {
+        self.core.tracker.is_some()
     }
 
     /// How this handle's requests are rounded up.

@@ -17,6 +17,7 @@ use crate::segment::{
     Address, Backing, ForkWiped, Found, HeapFile, Mapping, Pages, Segment, Window, page_size, sleep,
     this_thread, wait_at_gate,
 };
+use crate::settings::is_on;
 use crate::shape::{MIN_CAPACITY, UNIT_ORDER};
 use crate::sync::Region;
 
@@ -278,12 +279,19 @@ impl Options {
         })
     }
 
-    fn finish(&self, heap: Heap) -> Result<Heap, OpenError> {
+    fn finish(&self, mut heap: Heap) -> Result<Heap, OpenError> {
         if let Some(file) = heap.segment().file() {
             file.leave_gate();
         }
         heap.apply_latency_options(self)?;
         heap.core.note_frontier();
+        if heap.writable
+            && heap.segment().file().is_some()
+            && self.file_position.is_none()
+            && is_on("SHM_TRACK")?
+        {
+            heap.start_tracking();
+        }
         heap.set_purge_delay(self.purge_delay)
             .map_err(|source| OpenError::System { action: "start the thread for the purge delay", source })?;
         Ok(heap)

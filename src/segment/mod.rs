@@ -4,6 +4,7 @@
 //! What the core calls through [`Platform`] is async-signal-safe and leaves `errno` alone.
 
 mod after_fork;
+pub mod callers;
 mod checker;
 mod errno;
 mod fence;

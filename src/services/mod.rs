@@ -5,6 +5,7 @@
 pub mod containers;
 #[cfg(feature = "crossbeam-epoch")]
 pub mod deferred;
+pub mod holders;
 pub mod map;
 pub mod mutex;
 pub mod queue;

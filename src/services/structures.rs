@@ -2,7 +2,7 @@
 
 use crate::core::Link;
 use crate::services::map::MapSite;
-use crate::services::queue::QueueSite;
+use crate::services::queue::{QueueSite, place_of};
 use crate::services::topic::Broadcast;
 use crate::{Damage, Error, Heap, Map, Root};
 
@@ -74,6 +74,30 @@ impl Heap {
         self.queue_at(root).or_else(topic).or_else(|| self.map_at(root).map(map))
     }
 
+    /// The block that `root` points into and, if that is a structure or a cell, those that it leads to. A shared
+    /// value comes as its control block.
+    pub(super) fn blocks_under(&self, root: &Root) -> Vec<u64> {
+        let (sharing, Ok(own)) = (self.stamps(), self.block_at(root.offset)) else { return Vec::new() };
+        let mut blocks = vec![own.offset.get()];
+        if let Some(site) = self.queue_site(root) {
+            // SAFETY: as in `queue_at`.
+            let messages = unsafe { site.ring(sharing) }.messages();
+            blocks.extend(messages.filter_map(|message| Some(self.block_around(place_of(message))?.get())));
+        } else if let Some(ring) = self.topic_at(root) {
+            blocks.extend(ring.messages(sharing).map(|link| link().control().0).chain(ring.blocks(sharing)));
+        } else if let Some(site) = self.map_at(root) {
+            site.walk(SIGHTINGS, |block| blocks.push(block));
+        } else if root.fingerprint.is_some() && own.size <= self.min_alloc() as u64 {
+            let control = Link(sharing.look(sharing.word(own.offset.get()))).control();
+            blocks.extend(sharing.is_shared(control).then_some(control.0));
+        }
+        blocks
+    }
+
+    fn queue_site(&self, root: &Root) -> Option<QueueSite> {
+        QueueSite::of(self, root.offset, self.kind_at(root)?).ok()
+    }
+
     fn map_at(&self, root: &Root) -> Option<MapSite<'_>> {
         // SAFETY: as in `queue_at`.
         unsafe { MapSite::at(self, root.offset, self.kind_at(root)?) }.ok()
@@ -87,7 +111,7 @@ impl Heap {
     }
 
     fn queue_at(&self, root: &Root) -> Option<Structure> {
-        let site = QueueSite::of(self, root.offset, self.kind_at(root)?).ok()?;
+        let site = self.queue_site(root)?;
         // SAFETY: these calls only read, and bound what they find. Only unsafe code frees a root.
         let ring = unsafe { site.ring(self.stamps()) };
         Some(Structure::Queue { len: ring.len(), capacity: ring.capacity, closed: ring.is_closed() })
@@ -115,7 +139,7 @@ impl Heap {
     /// Verifies that each message of a topic is a shared value, and that the index of a map leads to blocks.
     pub(crate) fn check_structures(&self) -> Result<(), Damage> {
         for root in self.roots() {
-            if self.map_at(&root).is_some_and(|site| !site.is_sound(SIGHTINGS)) {
+            if self.map_at(&root).is_some_and(|site| !site.walk(SIGHTINGS, drop)) {
                 return Err(Damage::new(
                     "the index of a map leads to no block, or in a circle",
                     Some(root.offset.get()),

@@ -40,6 +40,10 @@ fn the_header_suits_every_dialect() {
     for flags in [["-std=c89", "-DVMFL"], ["-std=c99", "-static"]] {
         run(&mut build("dialects.c", REGIONS, &[flags[0], flags[1], "-pedantic"]).command());
     }
+}
+
+#[test]
+fn the_header_suits_old_cpp() {
     run(&mut build("dialects.cpp", REGIONS, &["-std=c++98", "-pedantic", "-DVMFL"]).command());
 }
 
@@ -159,7 +163,9 @@ fn options_find_the_faults_of_an_unmodified_program() {
         .unwrap();
     child.wait().unwrap();
     let usage = fs::read_to_string(folder.path().join(format!("usage.{}", child.id()))).unwrap();
-    assert!(usage.starts_with("ALLOCATION USAGE SUMMARY:n_alloc=2:n_free=1:"), "{usage}");
+    // musl's loader makes a block of its own.
+    let made = if cfg!(target_env = "musl") { 3 } else { 2 };
+    assert!(usage.starts_with(&format!("ALLOCATION USAGE SUMMARY:n_alloc={made}:n_free=1:")), "{usage}");
 }
 
 #[test]

@@ -76,7 +76,9 @@ pub struct Header {
     pub unannounced: AtomicU64,
     /// Hazard rows ever used.
     pub hazard_rows: AtomicU64,
-    _after_hazard_rows: Unused<24>,
+    /// The offset of the block that says who made the tracked blocks, or 0.
+    pub tracking: AtomicU64,
+    _after_tracking: Unused<16>,
 
     /// Counts the requests that found memory short.
     pub shortages: AtomicU64,
@@ -87,7 +89,9 @@ pub struct Header {
     /// The time of the last such search, and of the last purge, in milliseconds.
     pub scavenged_at: AtomicU64,
     pub purged_at: AtomicU64,
-    _after_purged_at: Unused<24>,
+    /// Counts the requests that were refused.
+    pub refusals: AtomicU64,
+    _after_refusals: Unused<16>,
 
     /// Per shard, about how many spans it has.
     pub shard_spans: [AtomicU32; 16],

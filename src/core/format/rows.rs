@@ -46,6 +46,10 @@ pub struct ProcessRow {
     pub pid: AtomicU32,
     /// Nonzero if the table of owners may hold its id.
     pub has_owned: AtomicU32,
+    /// What the process was called when it joined, padded with zeros.
+    pub name: [AtomicU64; 2],
+    /// Its `Life`, once it has begun to exit normally.
+    pub exit: AtomicU64,
 }
 
 /// What one call is working on.

@@ -29,7 +29,7 @@ impl<P: Platform> Inspector<'_, P> {
     }
 
     /// The control blocks of the shared values.
-    pub(super) fn controls(self) -> impl Iterator<Item = Live> {
+    pub fn controls(self) -> impl Iterator<Item = Live> {
         let live = (self.sharing.used() > 0).then(|| self.all_live()).into_iter().flatten();
         live.filter(move |&live| self.owners.keeper(live) == Some(Keeper::Control))
     }
@@ -230,7 +230,8 @@ impl<P: Platform> Inspector<'_, P> {
         let describe = |process: Process| {
             let identity = self.processes.identity(process)?;
             let alive = !self.processes.is_dead(self.store.platform(), process);
-            Some(ProcessStats { pid: identity.pid, alive, owned_blocks: 0, owned_bytes: 0 })
+            let (exited, name) = (!alive && self.processes.has_exited(process), self.processes.name(process));
+            Some(ProcessStats { pid: identity.pid, alive, owned_blocks: 0, owned_bytes: 0, exited, name })
         };
         let mut records: Vec<Option<ProcessStats>> = self.processes.all().map(describe).collect();
         if self.processes.all().any(|process| self.processes.has_owned(process)) {

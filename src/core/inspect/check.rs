@@ -13,7 +13,7 @@ use crate::core::cache::{Access, Cache};
 use crate::core::format::{Class, MIN_ORDER, Process, UNIT_PAGES, Unit};
 use crate::core::platform::Platform;
 use crate::core::sharing::{Control, Named};
-use crate::core::spans::{COLOURS, FREE, Span, UnitHeader, is_owned, live_mark};
+use crate::core::spans::{COLOURS, FREE, Span, UnitHeader, is_owned, live_mark, tracked_mark};
 use crate::core::tree::{FAN, Node, Phase, Side};
 use crate::offset::Offset;
 use crate::shape::{COARSE_ORDER, INTENTS, PAGE_ORDER};
@@ -252,8 +252,9 @@ impl<P: Platform> Inspector<'_, P> {
                 let (class, offset) = (span.class(), span.block_around(at + grain - 1)?);
                 let serves = class.is_span() == table.is_span()
                     && (!class.is_span() || class.grain() == table.grain());
-                let is_valid = is_owned(mark)
-                    .map_or(u32::from(mark) <= COLOURS, |owned| mark == live_mark(offset, owned));
+                let is_valid = is_owned(mark).map_or(u32::from(mark) <= COLOURS, |owned| {
+                    [live_mark(offset, owned), tracked_mark(offset, owned)].contains(&mark)
+                });
                 (serves && offset >= at && is_valid).then_some(())
             };
             require(mark == FREE || fits().is_some(), "a mark does not match any block", at)

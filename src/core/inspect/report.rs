@@ -1,5 +1,6 @@
 //! What inspection reports.
 
+use crate::core::processes::Name;
 use crate::offset::Offset;
 
 /// A live block.
@@ -55,6 +56,16 @@ pub struct ProcessStats {
     pub owned_blocks: u64,
     /// Their size.
     pub owned_bytes: u64,
+    /// Whether it is gone by way of `exit` or the end of `main`, and not by a signal or `_exit`.
+    pub exited: bool,
+    pub(super) name: Name,
+}
+
+impl ProcessStats {
+    /// What the kernel called it when it opened the heap: up to 15 bytes, which need not be UTF-8.
+    pub fn name(&self) -> &[u8] {
+        self.name.split(|&byte| byte == 0).next().unwrap_or_default()
+    }
 }
 
 /// A summary of a heap. A block counts with all the room that it takes, and

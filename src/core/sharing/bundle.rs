@@ -6,7 +6,6 @@
 //! No hazard rests on a bundle's link to a part. That link is a new one, and whoever gets a part out of
 //! a bundle adds another while it holds the bundle. So the link can be subtracted without a scan.
 
-use super::Sharing;
 use super::exchange::Change;
 use super::flush::Step;
 use super::item::Thing;
@@ -15,41 +14,7 @@ use super::shared::{Control, LENGTH, PART};
 use crate::core::error::Error;
 use crate::core::platform::Platform;
 use crate::sync::AtomicU64;
-use crate::sync::Ordering::{Relaxed, Release};
-
-/// The count of parts, plus one, stays below the bit that marks a stamp.
-pub const MAX_PARTS: u64 = (1 << 63) / PART - 2;
-
-/// The room for `len` bytes and the words of `parts` parts.
-pub fn bundle_bytes(len: u64, parts: u64) -> u64 {
-    if parts == 0 { len } else { len.next_multiple_of(8) + 8 * parts }
-}
-
-impl<'a, P: Platform> Sharing<'a, P> {
-    /// `None` for a value that is no bundle.
-    #[inline]
-    pub fn count_of_parts(&self, control: Control) -> Option<u64> {
-        // Relaxed: it was final before the value was published, and falls only once nobody has that.
-        (self.word(control.0 + LENGTH).load(Relaxed) / PART).checked_sub(1)
-    }
-
-    pub fn part_words(
-        &self,
-        control: Control,
-    ) -> impl DoubleEndedIterator<Item = &'a AtomicU64> + use<'a, P> {
-        let (this, (start, len)) = (*self, self.bytes_of(control));
-        (0..self.count_of_parts(control).unwrap_or(0))
-            .map(move |index| this.word(start + len.next_multiple_of(8) + 8 * index))
-    }
-
-    /// Makes a bundle of `len` bytes and `parts` empty words out of a new value that has room for those.
-    pub fn make_bundle(&self, control: Control, len: u64, parts: u64) {
-        let first = self.bytes_of(control).0 + len.next_multiple_of(8);
-        // Relaxed: the Release below keeps them first, for a kill.
-        (0..parts).for_each(|index| self.word(first + 8 * index).store(0, Relaxed));
-        self.word(control.0 + LENGTH).store(len + (parts + 1) * PART, Release);
-    }
-}
+use crate::sync::Ordering::Release;
 
 impl<P: Platform> Lease<'_, P> {
     /// Fills an empty word of a new bundle. The caller holds both values.

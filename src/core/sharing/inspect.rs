@@ -1,7 +1,7 @@
 //! What `check` and `stats` ask of the rows. It only reads.
 
 use super::Sharing;
-use super::hazard::process_of;
+use super::hazard::{OFFSET, process_of};
 use super::item::{Item, Role};
 use super::lease::lessee;
 use crate::core::format::Process;
@@ -23,6 +23,11 @@ impl<'a, P: Platform> Sharing<'a, P> {
     pub fn lessees(&self) -> impl Iterator<Item = Process> + use<'a, P> {
         let processes = self.caches.processes();
         self.rows().filter_map(|(_, row)| processes.process(lessee(row.lease.load(Acquire))?.id().into()))
+    }
+
+    /// Each block that a hazard names, and whose that is.
+    pub fn guarded(&self) -> impl Iterator<Item = (u64, Process)> + use<'a, P> {
+        self.hazards().filter_map(|(_, word)| Some((word & OFFSET, process_of(word)?)))
     }
 
     /// For each lease, hazard and item, a function that reads what it names now.

@@ -36,13 +36,12 @@ use crate::core::store::Store;
 use crate::sync::AtomicU64;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 
-pub use bundle::{MAX_PARTS, bundle_bytes};
 pub use exchange::{Change, Encoding, Stamps};
 pub use hazard::{Hazard, Parked};
 pub use inspect::Named;
 pub use item::Thing;
 pub use lease::Lease;
-pub use shared::{CONTROL_BYTES, Control, HOLDERS_BYTES};
+pub use shared::{CONTROL_BYTES, Control, HOLDERS_BYTES, MAX_PARTS, bundle_bytes};
 
 /// The rows.
 pub struct HazardTable(Table<HazardRow>);

@@ -15,7 +15,6 @@
 //! value, so a hazard is as good as a hold, and whoever has one may add links.
 
 use super::Sharing;
-use super::bundle::bundle_bytes;
 use super::exchange::{Change, Encoding, Stamps};
 use super::flush::Step;
 use super::item::{Item, Role, Thing};
@@ -26,7 +25,7 @@ use crate::core::format::Process;
 use crate::core::owners::Keeper;
 use crate::core::platform::Platform;
 use crate::shape::{FURTHER_HOLDERS, URGENT_BYTES};
-use crate::sync::Ordering::{AcqRel, Relaxed, SeqCst};
+use crate::sync::Ordering::{AcqRel, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, fence};
 
 pub const CONTROL_BYTES: u64 = 64;
@@ -40,6 +39,14 @@ pub(super) const PART: u64 = 1 << 41;
 const MORE_HOLDERS: u64 = 24;
 const FIRST_HOLDERS: u64 = 4;
 const ONE_HOLD: u64 = 1 << 16;
+
+/// The count of parts, plus one, stays below the bit that marks a stamp.
+pub const MAX_PARTS: u64 = (1 << 63) / PART - 2;
+
+/// The room for `len` bytes and the words of `parts` parts.
+pub fn bundle_bytes(len: u64, parts: u64) -> u64 {
+    if parts == 0 { len } else { len.next_multiple_of(8) + 8 * parts }
+}
 
 /// The offset of a control block. Whoever uses one has a hazard on it, a hold or a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,6 +72,30 @@ impl<'a, P: Platform> Sharing<'a, P> {
         self.bytes_of(control).1 >= URGENT_BYTES || self.count_of_parts(control) > Some(0)
     }
 
+    /// `None` for a value that is no bundle.
+    #[inline]
+    pub fn count_of_parts(&self, control: Control) -> Option<u64> {
+        // Relaxed: it was final before the value was published, and falls only once nobody has that.
+        (self.word(control.0 + LENGTH).load(Relaxed) / PART).checked_sub(1)
+    }
+
+    pub fn part_words(
+        &self,
+        control: Control,
+    ) -> impl DoubleEndedIterator<Item = &'a AtomicU64> + use<'a, P> {
+        let (this, (start, len)) = (*self, self.bytes_of(control));
+        (0..self.count_of_parts(control).unwrap_or(0))
+            .map(move |index| this.word(start + len.next_multiple_of(8) + 8 * index))
+    }
+
+    /// Makes a bundle of `len` bytes and `parts` empty words out of a new value that has room for those.
+    pub fn make_bundle(&self, control: Control, len: u64, parts: u64) {
+        let first = self.bytes_of(control).0 + len.next_multiple_of(8);
+        // Relaxed: the Release below keeps them first, for a kill.
+        (0..parts).for_each(|index| self.word(first + 8 * index).store(0, Relaxed));
+        self.word(control.0 + LENGTH).store(len + (parts + 1) * PART, Release);
+    }
+
     /// Where the control block is if `value` is the offset of a shared value's bytes. The caller must
     /// make sure of that with a parked hazard, or with a new one and `is_shared`.
     #[inline]
@@ -84,10 +115,14 @@ impl<'a, P: Platform> Sharing<'a, P> {
     }
 
     /// Each word that leads to further holder words, with the count of holder words after it.
-    fn holder_lists(&self, control: Control) -> impl Iterator<Item = (u64, u64)> + use<'a, P> {
+    fn holder_lists(
+        &self,
+        control: Control,
+        read: fn(&Self, &AtomicU64) -> u64,
+    ) -> impl Iterator<Item = (u64, u64)> + use<'a, P> {
         let this = *self;
         let next = move |&(at, _): &(u64, u64)| {
-            Some((this.read(this.word(at)), FURTHER_HOLDERS)).filter(|list| list.0 != 0)
+            Some((read(&this, this.word(at)), FURTHER_HOLDERS)).filter(|list| list.0 != 0)
         };
         // The bound ends a circle in a damaged heap.
         std::iter::successors(Some((control.0 + MORE_HOLDERS, FIRST_HOLDERS)), next).take(1 << 15)
@@ -97,8 +132,9 @@ impl<'a, P: Platform> Sharing<'a, P> {
     #[inline]
     fn holders(&self, control: Control) -> impl Iterator<Item = (&'a AtomicU64, u64)> + use<'a, P> {
         let this = *self;
-        let words =
-            self.holder_lists(control).flat_map(|(at, count)| (1..=count).map(move |index| at + 8 * index));
+        let words = self
+            .holder_lists(control, Self::read)
+            .flat_map(|(at, count)| (1..=count).map(move |index| at + 8 * index));
         words.map(move |at| (this.word(at), this.read(this.word(at))))
     }
 
@@ -117,6 +153,17 @@ impl<'a, P: Platform> Sharing<'a, P> {
             && has_room(peek(BODY))
             && is_block(peek(MORE_HOLDERS))
             && self.part_words(control).all(|word| is_block(self.look(word)))
+    }
+
+    /// The blocks of a value without those of its parts, and some process that has a counted hold on it.
+    /// It only reads, and is right if the value is left alone meanwhile.
+    pub fn describe(&self, control: Control) -> (Vec<u64>, Option<Process>) {
+        let is_live = |&(at, _): &(u64, u64)| self.caches.spans().block_around(at).is_some();
+        let lists = Vec::from_iter(self.holder_lists(control, Self::look).take_while(is_live));
+        let mut words = lists.iter().flat_map(|&(at, count)| (1..=count).map(move |index| at + 8 * index));
+        let holder = words.find_map(|at| Process::new(self.look(self.word(at)) as u16));
+        let further = lists.iter().skip(1).map(|&(at, _)| at);
+        ([control.0, self.look(self.word(control.0 + BODY))].into_iter().chain(further).collect(), holder)
     }
 
     pub fn is_held_by(&self, process: Process, control: Control) -> bool {
@@ -138,7 +185,9 @@ impl<'a, P: Platform> Sharing<'a, P> {
 
     /// The word to which a further block of `HOLDERS_BYTES` zeros can be attached.
     pub fn end_of_holders(&self, control: Control) -> &'a AtomicU64 {
-        self.word(self.holder_lists(control).last().map_or(control.0 + MORE_HOLDERS, |(at, _)| at))
+        self.word(
+            self.holder_lists(control, Self::read).last().map_or(control.0 + MORE_HOLDERS, |(at, _)| at),
+        )
     }
 
     /// Ends one hold of the caller's process. False if it has none.

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::Spans;
 use super::header::UnitHeader;
-use super::marks::{is_owned, live_mark};
+use super::marks::{is_owned, is_tracked, live_mark};
 use crate::core::error::Error;
 use crate::core::format::{Class, Unit};
 use crate::core::platform::Platform;
@@ -62,6 +62,7 @@ pub struct Live {
     pub size: u64,
     pub usable: u64,
     pub owned: bool,
+    pub tracked: bool,
 }
 
 impl<P: Platform> Spans<P> {
@@ -110,10 +111,11 @@ impl<P: Platform> Spans<P> {
     pub fn live(&self, span: Span, offset: u64) -> Option<Live> {
         let (class, size) = (span.class(), span.block_size());
         // Acquire: pairs with the Release that marks a block owned, after its owner is written.
-        let owned = is_owned(self.marks.of(offset, class).load(Acquire))?;
+        let mark = self.marks.of(offset, class).load(Acquire);
+        let owned = is_owned(mark)?;
         let usable =
             if class.is_span() { size } else { size.min(u64::from(span.header.pages()) << PAGE_ORDER) };
-        Some(Live { offset, class, size, usable, owned })
+        Some(Live { offset, class, size, usable, owned, tracked: is_tracked(mark) })
     }
 
     pub fn live_in(&self, span: Span) -> impl Iterator<Item = Live> {
@@ -133,8 +135,8 @@ impl<P: Platform> Spans<P> {
         let found = self.marks.known_class(offset).filter(|class| class.is_span()).and_then(|class| {
             // Acquire: as in `live`.
             let mark = self.marks.of(offset, class).load(Acquire);
-            let owned = is_owned(mark).filter(|&owned| mark == live_mark(offset, owned))?;
-            Some(Live { offset, class, size: class.size(), usable: class.size(), owned })
+            let owned = [false, true].into_iter().find(|&owned| mark == live_mark(offset, owned))?;
+            Some(Live { offset, class, size: class.size(), usable: class.size(), owned, tracked: false })
         });
         found.map_or_else(|| self.locate_any(offset), Ok)
     }

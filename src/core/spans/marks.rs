@@ -6,10 +6,12 @@
 //! 1 to 47         in a thread cache of that colour
 //! 0x40 | offset   live and owned
 //! 0xc0 | offset   live and plain
+//! 0x80 | offset   live and tracked; bit 0 says that it is plain
 //! ```
 //!
 //! A mark covers 16 or 64 bytes, and holds the low six bits of a live block's offset. So one
-//! comparison tells that an offset is the start of a plain live block.
+//! comparison tells that an offset is the start of a plain live block. A tracked block fails that
+//! comparison, so whoever frees it takes the slow path, and its next use is not taken for a tracked one.
 
 use std::mem::offset_of;
 use std::sync::atomic as private;
@@ -35,10 +37,22 @@ pub fn live_mark(offset: u64, owned: bool) -> u8 {
     if owned { offset as u8 & !PLAIN | LIVE } else { offset as u8 | LIVE | PLAIN }
 }
 
+/// The mark of a live block whose maker may be on record.
+#[inline(always)]
+pub fn tracked_mark(offset: u64, owned: bool) -> u8 {
+    offset as u8 & !LIVE | PLAIN | u8::from(!owned)
+}
+
 /// Whether the block with this mark is owned, or `None` if it is not live.
 #[inline]
 pub fn is_owned(mark: u8) -> Option<bool> {
-    (mark & LIVE != 0).then_some(mark & PLAIN == 0)
+    (mark >= LIVE).then_some(mark & if is_tracked(mark) { 1 } else { PLAIN } == 0)
+}
+
+/// `mark` is that of a live block.
+#[inline]
+pub fn is_tracked(mark: u8) -> bool {
+    mark & LIVE == 0
 }
 
 /// Finds marks with no branch. It is private to the process, and indexed by class.

@@ -27,7 +27,7 @@ use lists::Lists;
 
 pub use header::UnitHeader;
 pub use lookup::{Live, Span};
-pub use marks::{COLOURS, FREE, Marks, is_owned, live_mark};
+pub use marks::{COLOURS, FREE, Marks, is_owned, live_mark, tracked_mark};
 pub use small::Source;
 
 /// Owns the unit headers, the marks and the stacks of spans.

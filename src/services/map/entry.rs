@@ -13,7 +13,7 @@
 
 use std::ptr::NonNull;
 
-use crate::core::sharing::Thing;
+use crate::core::sharing::{Sharing, Thing};
 use crate::core::{Context, Error, Held, Link, Platform};
 use crate::shape::URGENT_BYTES;
 use crate::sync::AtomicU64;
@@ -154,6 +154,17 @@ impl<'a> Entry<'a> {
     #[inline]
     pub fn is_large(self) -> bool {
         self.charge() >= URGENT_BYTES
+    }
+}
+
+/// The link of the entry at `offset`, for one who only inspects. It means nothing if the entry has gone.
+pub fn link_of<P: Platform>(sharing: Sharing<'_, P>, offset: u64) -> Link {
+    // Relaxed: see above.
+    let word = |at: usize| sharing.word(offset + at as u64).load(Relaxed);
+    if word(LENGTHS).to_ne_bytes().starts_with(&[u8::MAX; 4]) {
+        Link(word(LONG_FIELDS + 16))
+    } else {
+        Link::NONE
     }
 }
 

@@ -7,6 +7,7 @@ use std::time::SystemTime;
 
 use siphasher::sip::SipHasher13;
 
+use super::entry::link_of;
 use super::table::{BYTES, Header, ROOT, Surroundings, TALLIES};
 use super::tally::{Tallies, Totals};
 use super::trie::{Kind, ROOT_BYTES, Word};
@@ -80,9 +81,9 @@ impl<'h> Site<'h> {
         self.tallies().sum(self.heap.stamps())
     }
 
-    /// Whether every slot leads to live blocks, and no branch is reached twice. A slot counts as wrong only
-    /// if it looks so `sightings` times in a row.
-    pub fn is_sound(self, sightings: u32) -> bool {
+    /// Passes the map's further blocks to `visit`, and returns whether every slot leads to live blocks and no
+    /// branch is reached twice. A slot counts as wrong only if it looks so `sightings` times in a row.
+    pub fn walk(self, sightings: u32, mut visit: impl FnMut(u64)) -> bool {
         let (sharing, root) = (self.heap.stamps(), self.offset().get() + ROOT);
         let is_live = |offset: u64| self.heap.usable_size(Offset::new(offset)).is_ok();
         let (mut slots, mut branches) =
@@ -97,12 +98,18 @@ impl<'h> Site<'h> {
                 (word.0 == 0 || word.kind() != Kind::Empty && is_live(word.offset()) && has_entries())
                     .then_some(word)
             };
-            match (0..sightings).find_map(sound_word) {
-                Some(word) if word.kind() != Kind::Branch => {}
-                Some(word) if branches.insert(word.offset()) => slots.extend(word.slots()),
-                _ => return false,
+            let Some(word) = (0..sightings).find_map(sound_word) else { return false };
+            visit(word.offset());
+            for (_, entry) in word.members(sharing) {
+                visit(entry.offset());
+                visit(link_of(sharing, entry.offset()).control().0);
+            }
+            match word.kind() {
+                Kind::Branch if !branches.insert(word.offset()) => return false,
+                Kind::Branch => slots.extend(word.slots()),
+                _ => {}
             }
         }
-        self.tallies().blocks(sharing).all(is_live)
+        self.tallies().blocks(sharing).all(|block| (visit(block), is_live(block)).1)
     }
 }

@@ -27,6 +27,12 @@ const _: () = assert!(MAX_CAPACITY <= NO_BYTES && WAS_OWNED < 1 << MESSAGE_BITS)
 /// Marks a message that is a shared value: the offset of its control block, and in bit 2 whether it is large.
 const SHARED: u64 = NO_BYTES | 2;
 
+/// An offset in the block of a message, or in its control block.
+#[inline]
+pub fn place_of(message: u64) -> Offset {
+    Offset::new(message % NO_BYTES)
+}
+
 pub enum Delivery<V> {
     /// With its length.
     Block(Offset, usize),
@@ -173,7 +179,7 @@ impl<'h> Channel<'h> {
         own: bool,
         take: impl Fn(Link, Change<'_>) -> Result<Option<V>, Error>,
     ) -> Result<Delivery<V>, Error> {
-        let block_of = |message: u64| self.heap.block_around(Offset::new(message % NO_BYTES));
+        let block_of = |message: u64| self.heap.block_around(place_of(message));
         let (mut taken, mut value) = (None, None);
         let mut exchange = |message: u64, change: Change<'_>| {
             if message & SHARED == SHARED {

@@ -13,7 +13,7 @@ use crate::services::typed::{Contents, describe, kind_of};
 use crate::services::wait::{FOREVER, Watch, timed};
 use crate::{Error, Fingerprint, Heap, Offset, ShmBox};
 use channel::Channel;
-pub(crate) use channel::Site as QueueSite;
+pub(crate) use channel::{Site as QueueSite, place_of};
 pub use values::{Message, recv_any, send_shared};
 
 /// A bounded first-in, first-out queue of [`ShmBox`]es, for any number of threads and processes.

@@ -209,6 +209,16 @@ impl<S: Stamps> Ring<S> {
         matches!(self.end(), Ok((_, None)))
     }
 
+    /// The messages that wait. It only reads.
+    #[allow(dead_code, reason = "no model lists them")]
+    pub fn messages(self) -> impl Iterator<Item = u64> {
+        let head = self.head();
+        (0..self.len()).filter_map(move |index| match self.look(head.wrapping_add(index)) {
+            Look::Message(message) => Some(message),
+            _ => None,
+        })
+    }
+
     pub fn len(&self) -> u64 {
         let end = self.end().map_or(0, |(position, _)| position);
         end.saturating_sub(self.head()).min(self.capacity)

@@ -139,9 +139,13 @@ impl<'a> Broadcast<'a> {
         std::iter::successors(Some(read(&self.header.subscribers)), next).take(1 << 16)
     }
 
+    /// The blocks of subscribers.
+    pub fn blocks<'s: 'a, P: Platform>(self, sharing: Sharing<'s, P>) -> impl Iterator<Item = u64> {
+        self.links(sharing).map(|(_, block)| block).filter(|&block| block != 0)
+    }
+
     fn places<'s: 'a, P: Platform>(self, sharing: Sharing<'s, P>) -> impl Iterator<Item = Subscriber> {
-        let blocks = self.links(sharing).map(|(_, block)| block).filter(|&block| block != 0);
-        blocks.flat_map(|block| {
+        self.blocks(sharing).flat_map(|block| {
             (1..=SUBSCRIBERS_PER_BLOCK).map(move |index| Subscriber(block + index * SUBSCRIBER_BYTES))
         })
     }

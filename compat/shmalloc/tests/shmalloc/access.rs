@@ -7,13 +7,20 @@ use test_support::{installed, run};
 use crate::{build, job, outcome};
 
 #[test]
-fn every_form_reaches_the_heap_and_globals_in_c_and_cpp() {
-    for source in ["access.c", "access.cpp"] {
-        let program = build(source, &["-O0", "-pedantic"]);
-        run(program.command().arg("forms"));
-        for scene in ["forms", "atomics"] {
-            run(&mut job(4, &program, &[scene]));
-        }
+fn every_form_reaches_the_heap_and_globals_in_c() {
+    every_form("access.c");
+}
+
+#[test]
+fn every_form_reaches_the_heap_and_globals_in_cpp() {
+    every_form("access.cpp");
+}
+
+fn every_form(source: &str) {
+    let program = build(source, &["-O0", "-pedantic"]);
+    run(program.command().arg("forms"));
+    for scene in ["forms", "atomics"] {
+        run(&mut job(4, &program, &[scene]));
     }
 }
 

@@ -1,6 +1,9 @@
 /* The malloc family, in a program that also uses regions. */
 #include "cases.h"
 
+/* musl declares none. */
+void *pvalloc(size_t size);
+
 /* Hides a value from the compiler, which knows what these functions are meant to do. */
 static size_t opaque(volatile size_t value) { return value; }
 #define HIDE(pointer) ((char *)opaque((size_t)(pointer)))
