@@ -11,6 +11,8 @@ BINDIR ?= $(PREFIX)/bin
 LIBDIR ?= $(PREFIX)/lib
 INCLUDEDIR ?= $(PREFIX)/include
 DATADIR ?= $(PREFIX)/share
+# Programs that are linked through pkg-config find the libraries by this. Packagers may empty it.
+RPATH ?= $(if $(filter /lib% /usr/lib%,$(firstword $(LIBDIR))),,-Wl$(comma)-rpath$(comma)$${libdir} )
 CARGO ?= cargo
 CARGO_TARGET_DIR ?= target
 NM ?= nm
@@ -44,12 +46,13 @@ $(call copy,$(DIST)/lib$1.so,$(LIBDIR)/lib$1.so.$2,755)
 $(call link,lib$1.so.$2,$(LIBDIR)/lib$1.so)
 endef
 
+comma := ,
 empty :=
 escaped = $(subst $(empty) $(empty),\ ,$(if $(filter /%,$(firstword $1)),,$(CURDIR)/)$1)
 # $(call pkg_config_file,NAME,DESCRIPTION[,VERSION])
 pkg_config_file = $(call text,printf '%s\n' 'prefix=$(call escaped,$(PREFIX))' 'libdir=$(call escaped,$(LIBDIR))' \
 	'includedir=$(call escaped,$(INCLUDEDIR))' '' 'Name: $1' 'Description: $2' 'Version: $(or $3,$(VERSION))' \
-	'Cflags: -I$${includedir}' 'Libs: -L$${libdir} -l$1' 'Libs.private: $(SYSTEM_LIBS)',$(LIBDIR)/pkgconfig/$1.pc)
+	'Cflags: -I$${includedir}' 'Libs: -L$${libdir} $(RPATH)-l$1' 'Libs.private: $(SYSTEM_LIBS)',$(LIBDIR)/pkgconfig/$1.pc)
 
 # $(eval $(call library,NAME,SOVERSION,PACKAGE,FOLDER)): rules for $(DIST)/libNAME.a and .so.
 # The variable NAME.ldflags holds further flags for the .so.

@@ -416,6 +416,71 @@ bool shm_trim(size_t *released);
 /* Writes the heap to its disk and waits. */
 bool shm_flush(void);
 
+/* ---- Several heaps in one process. ---- */
+
+/* A heap of the caller's own, which needs no shm_init and is independent of that heap. No other
+ * thread may be using a heap that is closed. Closing NULL or shm_heap_global() does nothing. */
+typedef struct shm_heap shm_heap;
+shm_heap *shm_heap_open(const struct shm_options *options, size_t size);
+void shm_heap_close(shm_heap *heap);
+
+/* Stands for the heap of shm_init, whichever that is at the time of each call. */
+shm_heap *shm_heap_global(void);
+
+/* The address of offset 0. */
+void *shm_heap_base(shm_heap *heap);
+
+/* Each of these is the function without "heap_", for `heap`. Those that take a queue, topic, map,
+ * cell, lock or word need no such form: they work on the heap in which that lies. */
+bool shm_heap_was_created(shm_heap *heap);
+int shm_heap_get_fd(shm_heap *heap);
+
+shm_offt shm_heap_malloc(shm_heap *heap, size_t size);
+shm_offt shm_heap_calloc(shm_heap *heap, size_t count, size_t size);
+shm_offt shm_heap_aligned_alloc(shm_heap *heap, size_t alignment, size_t size);
+shm_offt shm_heap_realloc(shm_heap *heap, shm_offt offset, size_t size);
+void shm_heap_free(shm_heap *heap, shm_offt offset);
+size_t shm_heap_usable_size(shm_heap *heap, shm_offt offset);
+shm_offt shm_heap_malloc_owned(shm_heap *heap, size_t size);
+bool shm_heap_adopt(shm_heap *heap, shm_offt offset);
+bool shm_heap_disown(shm_heap *heap, shm_offt offset);
+
+shm_offt shm_heap_root_get(shm_heap *heap, const char *name);
+bool shm_heap_root_set(shm_heap *heap, const char *name, shm_offt offset);
+bool shm_heap_root_compare_exchange(shm_heap *heap, const char *name, shm_offt *expected, shm_offt desired);
+shm_offt shm_heap_root_remove(shm_heap *heap, const char *name);
+shm_offt shm_heap_root_find_or_create(shm_heap *heap, const char *name, size_t size,
+                                      void (*init)(void *block, void *context), void *context);
+bool shm_heap_root_list(shm_heap *heap, int (*visit)(const char *name, shm_offt offset, void *context),
+                        void *context);
+
+shm_queue *shm_heap_queue_find_or_create(shm_heap *heap, const char *name, size_t capacity);
+shm_queue *shm_heap_queue_find(shm_heap *heap, const char *name);
+bool shm_heap_queue_destroy(shm_heap *heap, const char *name);
+shm_topic *shm_heap_topic_find_or_create(shm_heap *heap, const char *name, size_t capacity);
+shm_topic *shm_heap_topic_find(shm_heap *heap, const char *name);
+bool shm_heap_topic_destroy(shm_heap *heap, const char *name);
+shm_map *shm_heap_map_find_or_create(shm_heap *heap, const char *name, uint64_t max_bytes);
+shm_map *shm_heap_map_find(shm_heap *heap, const char *name);
+bool shm_heap_map_destroy(shm_heap *heap, const char *name);
+shm_cell *shm_heap_cell_find_or_create(shm_heap *heap, const char *name);
+
+shm_offt shm_heap_shared_alloc(shm_heap *heap, size_t size);
+ssize_t shm_heap_shared_size(shm_heap *heap, shm_offt value);
+bool shm_heap_hold(shm_heap *heap, shm_offt value);
+bool shm_heap_release(shm_heap *heap, shm_offt value);
+bool shm_heap_unprotect(shm_heap *heap, shm_offt block);
+bool shm_heap_retire(shm_heap *heap, shm_offt block);
+
+bool shm_heap_get_stats(shm_heap *heap, struct shm_heap_stats *stats, size_t size);
+bool shm_heap_walk_sizes(shm_heap *heap, int (*visit)(const struct shm_size_stats *size, void *context),
+                         void *context);
+bool shm_heap_walk(shm_heap *heap, int (*visit)(const struct shm_block *block, void *context), void *context);
+bool shm_heap_check(shm_heap *heap);
+bool shm_heap_recover(shm_heap *heap, struct shm_recovery *report, size_t size);
+bool shm_heap_trim(shm_heap *heap, size_t *released);
+bool shm_heap_flush(shm_heap *heap);
+
 #ifdef __cplusplus
 }
 #endif

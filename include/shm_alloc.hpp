@@ -1,8 +1,9 @@
-// shm_alloc: a standard allocator over the process-wide heap, for C++11 and later.
+// shm_alloc: standard allocators over the process-wide heap, for C++11 and later.
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //
-// It holds no state, so a container that itself lies in the heap works in every process that maps
-// the heap at the same address. Containers take no lock, and must not be used after shm_deinit.
+// They hold no state, so a container that itself lies in the heap works in other processes too: with
+// `allocator` if all map the heap at the same address, and with `offset_allocator` anywhere. Containers
+// take no lock, and must not be used after shm_deinit. shm_alloc/objects.hpp has the rest of the heap.
 #ifndef SHM_ALLOC_HPP
 #define SHM_ALLOC_HPP
 
@@ -13,6 +14,7 @@
 #include <type_traits>
 
 #include "shm_alloc.h"
+#include "shm_alloc/offset_ptr.hpp"
 
 namespace shm_alloc {
 
@@ -62,6 +64,31 @@ template <class T, class U> constexpr bool operator==(const allocator<T> &, cons
 }
 
 template <class T, class U> constexpr bool operator!=(const allocator<T> &, const allocator<U> &) noexcept {
+    return false;
+}
+
+// As `allocator`, for containers that keep their pointers in the allocator's own type.
+template <class T> class offset_allocator {
+public:
+    using value_type = T;
+    using pointer = offset_ptr<T>;
+    using is_always_equal = std::true_type;
+    using propagate_on_container_move_assignment = std::true_type;
+
+    constexpr offset_allocator() noexcept = default;
+    template <class U> constexpr offset_allocator(const offset_allocator<U> &) noexcept {}
+
+    pointer allocate(std::size_t count) { return allocator<T>().allocate(count); }
+    void deallocate(pointer block, std::size_t) noexcept { ptr_free(block.get()); }
+};
+
+template <class T, class U>
+constexpr bool operator==(const offset_allocator<T> &, const offset_allocator<U> &) noexcept {
+    return true;
+}
+
+template <class T, class U>
+constexpr bool operator!=(const offset_allocator<T> &, const offset_allocator<U> &) noexcept {
     return false;
 }
 

@@ -1,4 +1,4 @@
-//! What every entry point needs: the process-wide heap, C's way to fail, and C's argument types.
+//! What every entry point needs: the heap of an address, C's way to fail, and C's argument types.
 
 use std::ffi::{CStr, OsStr, c_char};
 use std::fmt::Display;
@@ -6,21 +6,18 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
-use shm_alloc::ffi::{report_error, report_error_text, report_refusal};
+use shm_alloc::ffi::report_error_text;
 use shm_alloc::{Error, Heap, Offset};
 
-/// Runs `call` on the process-wide heap, and reports its failure.
-pub fn with_heap<T>(call: impl FnOnce(&'static Heap) -> Result<T, Error>) -> Option<T> {
-    Heap::global().ok_or(Error::NotInitialized).and_then(call).map_err(report_error).ok()
-}
+use crate::handle::Handle;
 
-/// As `with_heap`, for a call on something at `address`. It also gets the offset.
+/// Runs `call` on the heap that `address` lies in and on its offset there, and reports its failure.
 #[inline]
 pub fn with_heap_of<A, T>(
     address: *const A,
     call: impl FnOnce(&'static Heap, Offset) -> Result<T, Error>,
 ) -> Option<T> {
-    with_heap(|heap| call(heap, heap.offset_of(address)))
+    Handle::around(address.addr()).with(|heap| call(heap, heap.offset_of(address)))
 }
 
 /// As `with_heap_of`, for a `T` that the program has placed in a block.
@@ -45,30 +42,9 @@ pub unsafe fn with_placed<T, R>(
     })
 }
 
-/// Runs `call` on a handle in private memory, which is good only while its heap is open.
-pub fn with_handle<H, T>(handle: Option<&H>, call: impl FnOnce(&H) -> Result<T, Error>) -> Option<T> {
-    with_heap(|_| call(handle.ok_or(Error::Foreign)?))
-}
-
-/// Drops a handle. One that has outlived the heap is leaked.
-pub fn close_handle<H>(handle: Option<Box<H>>) {
-    if Heap::global().is_none() {
-        std::mem::forget(handle);
-    }
-}
-
 /// `None` for a negative number.
 pub fn timeout(nanoseconds: i64) -> Option<Duration> {
     nanoseconds.try_into().ok().map(Duration::from_nanos)
-}
-
-/// As `with_heap`, for a call that asks for `size` bytes.
-pub fn asking<T>(size: usize, call: impl FnOnce(&'static Heap) -> Result<T, Error>) -> Option<T> {
-    Heap::global()
-        .ok_or(Error::NotInitialized)
-        .and_then(call)
-        .map_err(|error| report_refusal(error, size))
-        .ok()
 }
 
 /// Reports a failure, and gives C's false.

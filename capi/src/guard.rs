@@ -3,7 +3,8 @@
 use shm_alloc::ffi::{protect, unprotect};
 use shm_alloc::{AtomicOffset, Offset};
 
-use crate::call::{fail, with_heap, with_placed};
+use crate::call::{fail, with_placed};
+use crate::handle::on_any_heap;
 
 fn matched(outcome: Option<bool>) -> bool {
     outcome.is_some_and(|matched| matched || fail(libc::EAGAIN, "the word does not hold the expected offset"))
@@ -19,17 +20,15 @@ unsafe extern "C" fn shm_protect(word: *const AtomicOffset) -> Offset {
     block.unwrap_or_default()
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_unprotect(block: Offset) -> bool {
+on_any_heap!(shm_unprotect, shm_heap_unprotect, |on, block: Offset| -> bool {
     // SAFETY: the header asks that the caller is done with the block.
-    block.is_null() || with_heap(|heap| unsafe { unprotect(heap, block) }).is_some()
-}
+    block.is_null() || on.with(|heap| unsafe { unprotect(heap, block) }).is_some()
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_retire(block: Offset) -> bool {
+on_any_heap!(shm_retire, shm_heap_retire, |on, block: Offset| -> bool {
     // SAFETY: the header gives C callers the contract of `retire`.
-    with_heap(|heap| unsafe { heap.retire(block) }).is_some()
-}
+    on.with(|heap| unsafe { heap.retire(block) }).is_some()
+});
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_compare_and_link(

@@ -1,10 +1,11 @@
-//! Looking at the process-wide heap and looking after it.
+//! Looking at a heap and looking after it.
 
 use std::ffi::{c_int, c_void};
 
 use shm_alloc::{Error, Offset, OrderStats};
 
-use crate::call::{fail, fill, with_heap};
+use crate::call::{fail, fill};
+use crate::handle::on_any_heap;
 
 const ORDERS: usize = 64;
 
@@ -49,12 +50,11 @@ struct Block {
     owner: i64,
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_get_stats(out: *mut Stats, size: usize) -> bool {
+on_any_heap!(shm_get_stats, shm_heap_get_stats, |on, out: *mut Stats, size: usize| -> bool {
     if out.is_null() {
         return fail(libc::EINVAL, "the pointer for the statistics is null");
     }
-    let Some(stats) = with_heap(|heap| Ok(heap.stats())) else { return false };
+    let Some(stats) = on.with(|heap| Ok(heap.stats())) else { return false };
     let mut result = Stats {
         capacity: stats.capacity,
         live_blocks: stats.live_blocks,
@@ -74,15 +74,16 @@ unsafe extern "C" fn shm_get_stats(out: *mut Stats, size: usize) -> bool {
     // SAFETY: the header requires `size` writable bytes.
     unsafe { fill(out, size, &result) };
     true
-}
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_walk_sizes(
-    visit: Option<unsafe extern "C" fn(*const SizeStats, *mut c_void) -> c_int>,
-    context: *mut c_void,
-) -> bool {
+on_any_heap!(shm_walk_sizes, shm_heap_walk_sizes, |on,
+                                                   visit: Option<
+    unsafe extern "C" fn(*const SizeStats, *mut c_void) -> c_int,
+>,
+                                                   context: *mut c_void|
+ -> bool {
     let Some(visit) = visit else { return fail(libc::EINVAL, "the callback is null") };
-    let Some(stats) = with_heap(|heap| Ok(heap.stats())) else { return false };
+    let Some(stats) = on.with(|heap| Ok(heap.stats())) else { return false };
     for OrderStats { block_size, live_blocks, free_blocks, .. } in stats.sizes {
         // SAFETY: the caller's own function, with the arguments that the header describes.
         if unsafe { visit(&SizeStats { block_size, live_blocks, free_blocks }, context) } != 0 {
@@ -90,11 +91,10 @@ unsafe extern "C" fn shm_walk_sizes(
         }
     }
     true
-}
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_recover(out: *mut Recovery, size: usize) -> bool {
-    let Some(report) = with_heap(|heap| heap.recover()) else { return false };
+on_any_heap!(shm_recover, shm_heap_recover, |on, out: *mut Recovery, size: usize| -> bool {
+    let Some(report) = on.with(|heap| heap.recover()) else { return false };
     let result = Recovery {
         processes: report.processes,
         owned_blocks: report.owned_blocks,
@@ -105,23 +105,23 @@ unsafe extern "C" fn shm_recover(out: *mut Recovery, size: usize) -> bool {
     // SAFETY: the header requires null or `size` writable bytes.
     unsafe { fill(out, size, &result) };
     true
-}
+});
 
-#[unsafe(no_mangle)]
-extern "C" fn shm_check() -> bool {
-    match with_heap(|heap| Ok(heap.check())) {
+on_any_heap!(shm_check, shm_heap_check, |on| -> bool {
+    match on.with(|heap| Ok(heap.check())) {
         Some(Err(damage)) => fail(Error::Damaged.errno(), format_args!("the heap is damaged: {damage}")),
         verdict => verdict.is_some(),
     }
-}
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_walk(
-    visit: Option<unsafe extern "C" fn(*const Block, *mut c_void) -> c_int>,
-    context: *mut c_void,
-) -> bool {
+on_any_heap!(shm_walk, shm_heap_walk, |on,
+                                       visit: Option<
+    unsafe extern "C" fn(*const Block, *mut c_void) -> c_int,
+>,
+                                       context: *mut c_void|
+ -> bool {
     let Some(visit) = visit else { return fail(libc::EINVAL, "the callback is null") };
-    with_heap(|heap| {
+    on.with(|heap| {
         for block in heap.blocks() {
             let block = Block {
                 offset: block.offset,
@@ -136,22 +136,20 @@ unsafe extern "C" fn shm_walk(
         Ok(())
     })
     .is_some()
-}
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_trim(released: *mut usize) -> bool {
+on_any_heap!(shm_trim, shm_heap_trim, |on, released: *mut usize| -> bool {
     // SAFETY: the header requires null or a writable `size_t`.
-    with_heap(|heap| heap.trim())
+    on.with(|heap| heap.trim())
         .map(|bytes| unsafe { fill(released, size_of::<usize>(), &(bytes as usize)) })
         .is_some()
-}
+});
 
-#[unsafe(no_mangle)]
-extern "C" fn shm_flush() -> bool {
-    match with_heap(|heap| Ok(heap.flush())) {
+on_any_heap!(shm_flush, shm_heap_flush, |on| -> bool {
+    match on.with(|heap| Ok(heap.flush())) {
         Some(Err(error)) => {
             fail(error.raw_os_error().unwrap_or(libc::EIO), format_args!("cannot flush the heap: {error}"))
         }
         result => result.is_some(),
     }
-}
+});

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use shm_alloc::{Error, Heap, Map, MapRef};
 
-use crate::call::{close_handle, fail, fill, timeout, with_heap_of};
+use crate::call::{fail, fill, timeout, with_heap_of};
+use crate::handle::{Borrower, on_any_heap};
 use crate::roots::with_name;
 
 const FOREVER: i64 = -1;
@@ -53,22 +54,23 @@ fn present<T>(found: Option<Option<T>>) -> Option<T> {
     found?.or_else(|| (fail(libc::ENOENT, "the map has no such key"), None).1)
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_map_find_or_create(name: *const c_char, max_bytes: u64) -> *mut c_void {
+on_any_heap!(shm_map_find_or_create, shm_heap_map_find_or_create, |on,
+                                                                   name: *const c_char,
+                                                                   max_bytes: u64|
+ -> *mut c_void {
     let budget = Some(max_bytes).filter(|&bytes| bytes != 0);
     let open = |heap: &'static Heap, name: &[u8]| {
         Ok(heap.pointer(<Map>::find_or_create(heap, name, budget)?.offset()))
     };
     // SAFETY: the header asks for a string.
-    unsafe { with_name(name, open) }.unwrap_or(null_mut()).cast()
-}
+    unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_map_find(name: *const c_char) -> *mut c_void {
+on_any_heap!(shm_map_find, shm_heap_map_find, |on, name: *const c_char| -> *mut c_void {
     let open = |heap: &'static Heap, name: &[u8]| Ok(heap.pointer(<Map>::find(heap, name)?.offset()));
     // SAFETY: the header asks for a string.
-    unsafe { with_name(name, open) }.unwrap_or(null_mut()).cast()
-}
+    unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
+});
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_map_get(
@@ -101,20 +103,20 @@ unsafe extern "C" fn shm_map_get_ref(
     key_size: usize,
     value: *mut *const u8,
     size: *mut usize,
-) -> Option<Box<MapRef<'static, [u8]>>> {
+) -> Option<Box<Borrower<MapRef<'static, [u8]>>>> {
     // SAFETY: the header asks for a map, a key, and null or a place for each result.
     unsafe {
         let found = present(bytes(key, key_size).and_then(|key| with_map(map, |map| map.get_ref(key))));
         let (start, len) = found.as_ref().map_or((null(), 0), |found| (found.as_ptr(), found.len()));
         fill(value, size_of::<usize>(), &start);
         fill(size, size_of::<usize>(), &len);
-        found.map(Box::new)
+        found.map(|found| Borrower::new(map, found))
     }
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn shm_map_unref(reference: Option<Box<MapRef<'static, [u8]>>>) {
-    close_handle(reference);
+extern "C" fn shm_map_unref(reference: Option<Box<Borrower<MapRef<'static, [u8]>>>>) {
+    Borrower::close(reference);
 }
 
 #[unsafe(no_mangle)]
@@ -243,8 +245,7 @@ unsafe extern "C" fn shm_map_clear(map: *const c_void) -> bool {
     unsafe { with_map(map, |map| map.clear()) }.is_some()
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_map_destroy(name: *const c_char) -> bool {
+on_any_heap!(shm_map_destroy, shm_heap_map_destroy, |on, name: *const c_char| -> bool {
     // SAFETY: the header asks for a string, and gives C callers the contract of `destroy`.
-    unsafe { with_name(name, |heap, name| <Map>::destroy(heap, name)) }.is_some()
-}
+    unsafe { with_name(on, name, |heap, name| <Map>::destroy(heap, name)) }.is_some()
+});

@@ -1,13 +1,15 @@
-//! Opening the process-wide heap with options, and removing a heap's file.
+//! Opening a heap with options, and removing a heap's file.
 
 use std::ffi::{c_char, c_int, c_void};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 use std::ptr::NonNull;
 
+use shm_alloc::ffi::report_open_error;
 use shm_alloc::{Creation, Fit, Heap, OpenError, Options};
 
-use crate::call::{fail, to_path, with_heap};
+use crate::call::{fail, to_path};
+use crate::handle::{Handle, on_any_heap};
 
 const BACKING_PATH: u32 = 0;
 const BACKING_FD: u32 = 1;
@@ -123,28 +125,66 @@ unsafe fn path_or_env(path: *const c_char) -> Option<PathBuf> {
 }
 
 fn verdict<T>(result: Result<T, OpenError>, path: Option<&Path>) -> bool {
-    result.inspect_err(|error| shm_alloc::ffi::report_open_error(error, path)).is_ok()
+    result.inspect_err(|error| report_open_error(error, path)).is_ok()
+}
+
+/// # Safety
+/// `options` is null, or points to `size` bytes that start with the options and outlive `'a`.
+unsafe fn checked<'a>(options: *const CallerOptions, size: usize) -> Option<&'a CallerOptions> {
+    if options.is_null() || size < size_of::<CallerOptions>() {
+        fail(libc::EINVAL, "the options are null, or their size is not that of struct shm_options");
+        return None;
+    }
+    // SAFETY: by this function's contract.
+    let (given, bytes) = unsafe { (&*options, std::slice::from_raw_parts(options.cast::<u8>(), size)) };
+    let newer = bytes[size_of::<CallerOptions>()..].iter().any(|&byte| byte != 0);
+    let flaw = given.flaw().or(newer.then_some("an option is unknown to this version"));
+    flaw.is_none_or(|cause| fail(libc::EINVAL, cause)).then_some(given)
+}
+
+/// Opens a heap, passes it to `keep`, and reports the failure of either.
+///
+/// # Safety
+/// The path, descriptor and memory are null or as the header requires.
+unsafe fn open<T>(given: &CallerOptions, keep: impl FnOnce(Heap) -> Result<T, OpenError>) -> Option<T> {
+    // SAFETY: by this function's contract.
+    unsafe {
+        let path = (given.backing == BACKING_PATH).then(|| path_or_env(given.path)).flatten();
+        given
+            .open(path.as_deref())
+            .and_then(keep)
+            .inspect_err(|error| report_open_error(error, path.as_deref()))
+            .ok()
+    }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_init_with(options: *const CallerOptions, size: usize) -> bool {
-    if options.is_null() || size < size_of::<CallerOptions>() {
-        return fail(libc::EINVAL, "the options are null, or their size is not that of struct shm_options");
-    }
-    // SAFETY: the header requires `size` readable bytes that start with the options.
-    let (given, bytes) = unsafe { (&*options, std::slice::from_raw_parts(options.cast::<u8>(), size)) };
-    let newer = bytes[size_of::<CallerOptions>()..].iter().any(|&byte| byte != 0);
-    if let Some(cause) = given.flaw().or(newer.then_some("an option is unknown to this version")) {
-        return fail(libc::EINVAL, cause);
-    }
+    // SAFETY: the header asks for such options.
+    let Some(given) = (unsafe { checked(options, size) }) else { return false };
     if Heap::global().is_some() {
         return verdict::<()>(Err(OpenError::AlreadyInitialized), None);
     }
-    // SAFETY: the header requires a null or valid path, descriptor and memory.
-    unsafe {
-        let path = (given.backing == BACKING_PATH).then(|| path_or_env(given.path)).flatten();
-        verdict(given.open(path.as_deref()).and_then(Heap::into_global), path.as_deref())
-    }
+    // SAFETY: as above.
+    unsafe { open(given, Heap::into_global) }.is_some()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_heap_open(options: *const CallerOptions, size: usize) -> Handle {
+    // SAFETY: the header asks for such options.
+    unsafe { checked(options, size).and_then(|given| open(given, |heap| Ok(Handle::open(heap)))) }
+        .unwrap_or(Handle::NULL)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shm_heap_close(on: Handle) {
+    // SAFETY: the header asks that nobody uses the heap any more.
+    unsafe { on.close() }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn shm_heap_global() -> Handle {
+    Handle::global()
 }
 
 #[unsafe(no_mangle)]
@@ -153,19 +193,23 @@ extern "C" fn shm_was_created() -> bool {
 }
 
 #[unsafe(no_mangle)]
+extern "C" fn shm_heap_was_created(on: Handle) -> bool {
+    on.heap().is_some_and(Heap::created)
+}
+
+#[unsafe(no_mangle)]
 extern "C" fn shm_get_fit() -> c_int {
     shm_alloc::shm_get_fit().map_or(0, |fit| if fit == Fit::Tight { FIT_TIGHT } else { FIT_POW2 })
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn shm_get_fd() -> c_int {
-    match with_heap(|heap| Ok(heap.fd())) {
+on_any_heap!(shm_get_fd, shm_heap_get_fd, |on| -> c_int {
+    match on.with(|heap| Ok(heap.fd())) {
         Some(Some(fd)) => return fd.as_raw_fd(),
         Some(None) => _ = fail(libc::EBADF, "the heap has no file descriptor"),
         None => {}
     }
     -1
-}
+});
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_remove(path: *const c_char, force: bool) -> bool {

@@ -2,21 +2,18 @@
 
 use shm_alloc::Offset;
 
-use crate::call::{asking, with_heap};
+use crate::handle::on_any_heap;
 
-#[unsafe(no_mangle)]
-extern "C" fn shm_malloc_owned(size: usize) -> Offset {
-    asking(size, |heap| heap.allocate_owned(size)).unwrap_or_default()
-}
+on_any_heap!(shm_malloc_owned, shm_heap_malloc_owned, |on, size: usize| -> Offset {
+    on.asking(size, |heap| heap.allocate_owned(size)).unwrap_or_default()
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_adopt(offset: Offset) -> bool {
+on_any_heap!(shm_adopt, shm_heap_adopt, |on, offset: Offset| -> bool {
     // SAFETY: the header gives C callers the contract of `adopt`.
-    with_heap(|heap| unsafe { heap.adopt(offset) }).is_some()
-}
+    on.with(|heap| unsafe { heap.adopt(offset) }).is_some()
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_disown(offset: Offset) -> bool {
+on_any_heap!(shm_disown, shm_heap_disown, |on, offset: Offset| -> bool {
     // SAFETY: the header gives C callers the contract of `disown`.
-    with_heap(|heap| unsafe { heap.disown(offset) }).is_some()
-}
+    on.with(|heap| unsafe { heap.disown(offset) }).is_some()
+});

@@ -6,17 +6,21 @@ use std::ptr::null_mut;
 
 use shm_alloc::{Error, Heap, Offset, Queue};
 
-use crate::call::{close_handle, fill, timeout, with_handle, with_heap_of};
+use crate::call::{fill, timeout, with_heap_of};
+use crate::handle::{Borrower, Handle, on_any_heap};
 use crate::roots::with_name;
+
+type Watch = Borrower<Queue<'static>>;
 
 /// # Safety
 /// `name` is null or a C string.
 unsafe fn open(
+    on: Handle,
     name: *const c_char,
     how: impl FnOnce(&'static Heap, &[u8]) -> Result<Queue<'static>, Error>,
 ) -> *mut c_void {
     // SAFETY: by this function's contract.
-    unsafe { with_name(name, |heap, name| Ok(heap.pointer(how(heap, name)?.offset()).cast())) }
+    unsafe { with_name(on, name, |heap, name| Ok(heap.pointer(how(heap, name)?.offset()).cast())) }
         .unwrap_or(null_mut())
 }
 
@@ -30,17 +34,18 @@ unsafe fn with_queue<T>(
     with_heap_of(queue, |heap, offset| call(unsafe { Queue::from_offset(heap, offset) }?))
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_queue_find_or_create(name: *const c_char, capacity: usize) -> *mut c_void {
+on_any_heap!(shm_queue_find_or_create, shm_heap_queue_find_or_create, |on,
+                                                                       name: *const c_char,
+                                                                       capacity: usize|
+ -> *mut c_void {
     // SAFETY: the header asks for a string.
-    unsafe { open(name, |heap, name| Queue::find_or_create(heap, name, capacity)) }
-}
+    unsafe { open(on, name, |heap, name| Queue::find_or_create(heap, name, capacity)) }
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_queue_find(name: *const c_char) -> *mut c_void {
+on_any_heap!(shm_queue_find, shm_heap_queue_find, |on, name: *const c_char| -> *mut c_void {
     // SAFETY: the header asks for a string.
-    unsafe { open(name, |heap, name| Queue::find(heap, name)) }
-}
+    unsafe { open(on, name, |heap, name| Queue::find(heap, name)) }
+});
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_queue_send(
@@ -81,25 +86,26 @@ unsafe extern "C" fn shm_queue_wait_for_room(queue: *const c_void, timeout_ns: i
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn shm_queue_watch(queue: *const c_void) -> Option<Box<Queue<'static>>> {
+unsafe extern "C" fn shm_queue_watch(queue: *const c_void) -> Option<Box<Watch>> {
     // SAFETY: the header asks for a queue that outlasts the watch.
-    unsafe { with_queue(queue, |queue| queue.fd().map(drop).map(|()| Box::new(queue))) }
+    unsafe { with_queue(queue, |queue| queue.fd().map(drop).map(|()| queue)) }
+        .map(|own| Borrower::new(queue, own))
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn shm_watch_fd(watch: Option<&Queue<'static>>) -> c_int {
-    with_handle(watch, |queue| Ok(queue.fd()?.as_raw_fd())).unwrap_or(-1)
+extern "C" fn shm_watch_fd(watch: Option<&Watch>) -> c_int {
+    Borrower::with(watch, |queue| Ok(queue.fd()?.as_raw_fd())).unwrap_or(-1)
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn shm_watch_receive(watch: Option<&Queue<'static>>, length: *mut usize) -> Offset {
+unsafe extern "C" fn shm_watch_receive(watch: Option<&Watch>, length: *mut usize) -> Offset {
     // SAFETY: the header asks for null or a place for the length.
-    unsafe { deliver(with_handle(watch, |queue| queue.recv_block(timeout(0))), length) }
+    unsafe { deliver(Borrower::with(watch, |queue| queue.recv_block(timeout(0))), length) }
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn shm_watch_close(watch: Option<Box<Queue<'static>>>) {
-    close_handle(watch);
+extern "C" fn shm_watch_close(watch: Option<Box<Watch>>) {
+    Borrower::close(watch);
 }
 
 #[unsafe(no_mangle)]
@@ -118,8 +124,7 @@ unsafe extern "C" fn shm_queue_count(queue: *const c_void) -> usize {
     unsafe { with_queue(queue, |queue| Ok(queue.len())) }.unwrap_or(0)
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_queue_destroy(name: *const c_char) -> bool {
+on_any_heap!(shm_queue_destroy, shm_heap_queue_destroy, |on, name: *const c_char| -> bool {
     // SAFETY: the header asks for a string, and gives C callers the contract of `destroy`.
-    unsafe { with_name(name, |heap, name| Queue::<[u8]>::destroy(heap, name)) }.is_some()
-}
+    unsafe { with_name(on, name, |heap, name| Queue::<[u8]>::destroy(heap, name)) }.is_some()
+});

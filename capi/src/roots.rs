@@ -4,7 +4,8 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 
 use shm_alloc::{Error, Heap, Offset};
 
-use crate::call::{asking, fail, with_heap};
+use crate::call::fail;
+use crate::handle::{Handle, on_any_heap};
 
 /// Null becomes the empty name, which is refused.
 ///
@@ -15,77 +16,76 @@ unsafe fn to_name<'a>(name: *const c_char) -> &'a [u8] {
     if name.is_null() { b"" } else { unsafe { CStr::from_ptr(name) }.to_bytes() }
 }
 
-/// As `with_heap`, for a call that takes a name.
+/// As `Handle::with`, for a call that takes a name.
 ///
 /// # Safety
 /// `name` is null or a C string.
 pub unsafe fn with_name<T>(
+    on: Handle,
     name: *const c_char,
     call: impl FnOnce(&'static Heap, &[u8]) -> Result<T, Error>,
 ) -> Option<T> {
     // SAFETY: by this function's contract.
-    with_heap(|heap| call(heap, unsafe { to_name(name) }))
+    on.with(|heap| call(heap, unsafe { to_name(name) }))
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_root_get(name: *const c_char) -> Offset {
+on_any_heap!(shm_root_get, shm_heap_root_get, |on, name: *const c_char| -> Offset {
     // SAFETY: the header asks for a string.
-    unsafe { with_name(name, |heap, name| heap.root(name)?.ok_or(Error::NoSuchRoot)) }.unwrap_or_default()
-}
+    unsafe { with_name(on, name, |heap, name| heap.root(name)?.ok_or(Error::NoSuchRoot)) }.unwrap_or_default()
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_root_set(name: *const c_char, offset: Offset) -> bool {
+on_any_heap!(shm_root_set, shm_heap_root_set, |on, name: *const c_char, offset: Offset| -> bool {
     // SAFETY: the header asks for a string.
-    unsafe { with_name(name, |heap, name| heap.set_root(name, offset)) }.is_some()
-}
+    unsafe { with_name(on, name, |heap, name| heap.set_root(name, offset)) }.is_some()
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_root_compare_exchange(
-    name: *const c_char,
-    expected: Option<&mut Offset>,
-    desired: Offset,
-) -> bool {
+on_any_heap!(shm_root_compare_exchange, shm_heap_root_compare_exchange, |on,
+                                                                         name: *const c_char,
+                                                                         expected: Option<&mut Offset>,
+                                                                         desired: Offset|
+ -> bool {
     let Some(expected) = expected else {
         return fail(libc::EINVAL, "the pointer to the expected offset is null");
     };
     // SAFETY: the header asks for a string.
-    match unsafe { with_name(name, |heap, name| heap.compare_exchange_root(name, *expected, desired)) } {
+    match unsafe { with_name(on, name, |heap, name| heap.compare_exchange_root(name, *expected, desired)) } {
         Some(Err(found)) => {
             *expected = found;
             fail(libc::EAGAIN, "the root does not hold the expected offset")
         }
         outcome => outcome.is_some(),
     }
-}
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_root_remove(name: *const c_char) -> Offset {
+on_any_heap!(shm_root_remove, shm_heap_root_remove, |on, name: *const c_char| -> Offset {
     // SAFETY: the header asks for a string.
-    unsafe { with_name(name, |heap, name| heap.remove_root(name)?.ok_or(Error::NoSuchRoot)) }
+    unsafe { with_name(on, name, |heap, name| heap.remove_root(name)?.ok_or(Error::NoSuchRoot)) }
         .unwrap_or_default()
-}
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_root_find_or_create(
-    name: *const c_char,
-    size: usize,
-    init: Option<unsafe extern "C" fn(*mut c_void, *mut c_void)>,
-    context: *mut c_void,
-) -> Offset {
+on_any_heap!(shm_root_find_or_create, shm_heap_root_find_or_create, |on,
+                                                                     name: *const c_char,
+                                                                     size: usize,
+                                                                     init: Option<
+    unsafe extern "C" fn(*mut c_void, *mut c_void),
+>,
+                                                                     context: *mut c_void|
+ -> Offset {
     // SAFETY: the header asks for a string, and for a function that takes these arguments.
     unsafe {
         let fill = |bytes: &mut [u8]| init.map_or((), |init| init(bytes.as_mut_ptr().cast(), context));
-        asking(size, |heap| heap.find_or_create_block(to_name(name), size, fill)).unwrap_or_default()
+        on.asking(size, |heap| heap.find_or_create_block(to_name(name), size, fill)).unwrap_or_default()
     }
-}
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_root_list(
-    visit: Option<unsafe extern "C" fn(*const c_char, Offset, *mut c_void) -> c_int>,
-    context: *mut c_void,
-) -> bool {
+on_any_heap!(shm_root_list, shm_heap_root_list, |on,
+                                                 visit: Option<
+    unsafe extern "C" fn(*const c_char, Offset, *mut c_void) -> c_int,
+>,
+                                                 context: *mut c_void|
+ -> bool {
     let Some(visit) = visit else { return fail(libc::EINVAL, "the function to call for each root is null") };
-    let Some(roots) = with_heap(|heap| Ok(heap.roots())) else { return false };
+    let Some(roots) = on.with(|heap| Ok(heap.roots())) else { return false };
     for mut root in roots {
         root.name.push(0);
         // SAFETY: the header asks for a function that takes these arguments.
@@ -94,4 +94,4 @@ unsafe extern "C" fn shm_root_list(
         }
     }
     true
-}
+});

@@ -7,8 +7,11 @@ use std::ptr::null_mut;
 use shm_alloc::ffi::{into_hold, with_hold};
 use shm_alloc::{Error, Heap, Offset, Subscription, Topic, WhenSlow};
 
-use crate::call::{close_handle, fail, timeout, with_handle, with_heap_of};
+use crate::call::{fail, timeout, with_heap_of};
+use crate::handle::{Borrower, on_any_heap};
 use crate::roots::with_name;
+
+type Subscriber = Borrower<Subscription<'static>>;
 
 const WAIT: u32 = 1 << 0;
 const FROM_LAST: u32 = 1 << 1;
@@ -23,21 +26,22 @@ unsafe fn with_topic<T>(
     with_heap_of(topic, |heap, offset| call(heap, unsafe { Topic::from_offset(heap, offset) }?))
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_topic_find_or_create(name: *const c_char, capacity: usize) -> *mut c_void {
+on_any_heap!(shm_topic_find_or_create, shm_heap_topic_find_or_create, |on,
+                                                                       name: *const c_char,
+                                                                       capacity: usize|
+ -> *mut c_void {
     let open = |heap: &'static Heap, name: &[u8]| {
         Ok(heap.pointer(<Topic>::find_or_create(heap, name, capacity)?.offset()))
     };
     // SAFETY: the header asks for a string.
-    unsafe { with_name(name, open) }.unwrap_or(null_mut()).cast()
-}
+    unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
+});
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_topic_find(name: *const c_char) -> *mut c_void {
+on_any_heap!(shm_topic_find, shm_heap_topic_find, |on, name: *const c_char| -> *mut c_void {
     let open = |heap: &'static Heap, name: &[u8]| Ok(heap.pointer(<Topic>::find(heap, name)?.offset()));
     // SAFETY: the header asks for a string.
-    unsafe { with_name(name, open) }.unwrap_or(null_mut()).cast()
-}
+    unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
+});
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_topic_publish(topic: *const c_void, value: Offset, timeout_ns: i64) -> bool {
@@ -66,14 +70,13 @@ unsafe extern "C" fn shm_topic_subscribers(topic: *const c_void) -> usize {
     unsafe { with_topic(topic, |_, topic| Ok(topic.subscribers())) }.unwrap_or(0)
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn shm_topic_destroy(name: *const c_char) -> bool {
+on_any_heap!(shm_topic_destroy, shm_heap_topic_destroy, |on, name: *const c_char| -> bool {
     // SAFETY: the header asks for a string, and gives C callers the contract of `destroy`.
-    unsafe { with_name(name, |heap, name| <Topic>::destroy(heap, name)) }.is_some()
-}
+    unsafe { with_name(on, name, |heap, name| <Topic>::destroy(heap, name)) }.is_some()
+});
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn shm_subscribe(topic: *const c_void, flags: u32) -> Option<Box<Subscription<'static>>> {
+unsafe extern "C" fn shm_subscribe(topic: *const c_void, flags: u32) -> Option<Box<Subscriber>> {
     if flags & !(WAIT | FROM_LAST) != 0 {
         fail(libc::EINVAL, "a flag of the subscription is unknown");
         return None;
@@ -81,38 +84,35 @@ unsafe extern "C" fn shm_subscribe(topic: *const c_void, flags: u32) -> Option<B
     let when_slow = if flags & WAIT == 0 { WhenSlow::DropOldest } else { WhenSlow::Wait };
     let subscribe = if flags & FROM_LAST == 0 { Topic::subscribe } else { Topic::subscribe_from_last };
     // SAFETY: the header asks for a topic that outlasts the subscription.
-    unsafe { with_topic(topic, |_, topic| subscribe(&topic, when_slow).map(Box::new)) }
+    unsafe { with_topic(topic, |_, topic| subscribe(&topic, when_slow)) }.map(|own| Borrower::new(topic, own))
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn shm_subscription_receive(
-    subscription: Option<&Subscription<'static>>,
-    timeout_ns: i64,
-) -> Offset {
+extern "C" fn shm_subscription_receive(subscription: Option<&Subscriber>, timeout_ns: i64) -> Offset {
     let receive = |subscription: &Subscription<'static>| match timeout(timeout_ns) {
         None => subscription.recv(),
         Some(time) if time.is_zero() => subscription.try_recv(),
         Some(time) => subscription.recv_timeout(time),
     };
-    with_handle(subscription, |subscription| into_hold(receive(subscription)?)).unwrap_or_default()
+    Borrower::with(subscription, |subscription| into_hold(receive(subscription)?)).unwrap_or_default()
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn shm_subscription_missed(subscription: Option<&Subscription<'static>>) -> u64 {
-    with_handle(subscription, |subscription| Ok(subscription.missed())).unwrap_or(0)
+extern "C" fn shm_subscription_missed(subscription: Option<&Subscriber>) -> u64 {
+    Borrower::with(subscription, |subscription| Ok(subscription.missed())).unwrap_or(0)
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn shm_subscription_wait(subscription: Option<&Subscription<'static>>, timeout_ns: i64) -> bool {
-    with_handle(subscription, |subscription| subscription.wait(timeout(timeout_ns))).is_some()
+extern "C" fn shm_subscription_wait(subscription: Option<&Subscriber>, timeout_ns: i64) -> bool {
+    Borrower::with(subscription, |subscription| subscription.wait(timeout(timeout_ns))).is_some()
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn shm_subscription_fd(subscription: Option<&Subscription<'static>>) -> c_int {
-    with_handle(subscription, |subscription| Ok(subscription.fd()?.as_raw_fd())).unwrap_or(-1)
+extern "C" fn shm_subscription_fd(subscription: Option<&Subscriber>) -> c_int {
+    Borrower::with(subscription, |subscription| Ok(subscription.fd()?.as_raw_fd())).unwrap_or(-1)
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn shm_unsubscribe(subscription: Option<Box<Subscription<'static>>>) {
-    close_handle(subscription);
+extern "C" fn shm_unsubscribe(subscription: Option<Box<Subscriber>>) {
+    Borrower::close(subscription);
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::OnceLock;
 
-use shm_alloc::{Map, Options, Queue, ShmBox};
+use shm_alloc::{Frame, Map, Options, Queue, ShmBox, Site};
 use test_support::{Program, TempDir, root, run, scratch, skip};
 
 /// A new environment under the build folder. `None` where there is no Python that can make one.
@@ -94,6 +94,26 @@ fn python_exchanges_bytes_with_c_and_rust_and_unpickles_none_of_theirs() {
     let check = "import pickle; assert d[b'copy'] == pickle.dumps('object', 5)
 print(q.get(), q.get() == d[b'copy'], d[b'count'], d[b'c'], q.empty())";
     assert_eq!(python(check), "b'rust' True 42 b'hello' True\n");
+}
+
+#[test]
+fn a_tracked_leak_has_the_name_of_its_python_function() {
+    let (Some(bin), folder) = (installed(), scratch()) else { return };
+    let program = "import shm_alloc
+heap, kept = shm_alloc.Heap('heap'), []
+def remember(): kept.append(heap.empty(1 << 20, 'uint8'))
+def work(): heap.empty(1 << 20, 'uint8')
+for _ in range(5): remember(), work()
+import os; os.kill(os.getpid(), 9)";
+    std::fs::write(folder.path().join("leaky.py"), program).unwrap();
+    let mut python = Command::new(bin.join("python"));
+    python.arg("leaky.py").env("SHM_TRACK", "1").current_dir(&folder).status().unwrap();
+    let sites = Options::new().read_only(true).open(folder.path().join("heap")).unwrap().sites().unwrap();
+    let large = Vec::from_iter(sites.iter().filter(|site| site.bytes >= 1 << 20));
+    let [Site { bytes, frames, .. }] = &large[..] else { panic!("{large:?}") };
+    assert_eq!(bytes >> 20, 5);
+    let [Frame::Text(first), ..] = &frames[..] else { panic!("{frames:?}") };
+    assert!(first.starts_with(b"remember ") && first.ends_with(b"leaky.py:3"), "{}", first.escape_ascii());
 }
 
 #[test]

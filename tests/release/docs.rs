@@ -5,7 +5,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use test_support::{root, run, scratch};
+use test_support::{Program, has_header, installed, root, run, scratch};
 
 use crate::install::{everything, files};
 
@@ -66,4 +66,38 @@ fn links_lead_to_files() {
             assert!(path.parent().unwrap().join(target).exists(), "{}: {target}", path.display());
         }
     }
+}
+
+#[test]
+fn the_cpp_calls_beside_boosts_come_from_programs_that_do_the_same() {
+    let read = |name: &str| fs::read_to_string(root().join(name)).unwrap();
+    let (page, sources) = (read("docs/boost.md"), ["examples/boost/theirs.cpp", "examples/boost/ours.cpp"]);
+    let rows = Vec::from_iter(page.lines().filter(|line| line.starts_with('|') && line.contains('`')));
+    assert!(rows.len() > 10);
+    for (cell, source) in rows.iter().flat_map(|row| row.split('|').skip(2).zip(sources)) {
+        cell.split('`').skip(1).step_by(2).for_each(|code| assert!(read(source).contains(code), "{code}"));
+    }
+    if has_header("c++", &[], "boost/interprocess/managed_mapped_file.hpp") {
+        let folder = scratch();
+        for source in sources {
+            let program = Program::build(source, &["shm_alloc"], &["-O0"]);
+            let (file, queue) = (folder.path().join("heap"), folder.path().file_name().unwrap());
+            let output = run(program.command().env("SHM_SIZE", "64M").arg(&file).arg(queue));
+            assert!(output.starts_with("7\nhello\n6") && !file.exists(), "{source}: {output}");
+        }
+    }
+}
+
+#[test]
+fn the_readme_alone_gets_its_c_program_running() {
+    let (folder, page) = (scratch(), fs::read_to_string(root().join("README.md")).unwrap());
+    let find = |part: &str| examples(&page).find(|(_, code)| code.contains(part)).unwrap().1;
+    let (prefix, heap) = (folder.path().join("prefix"), folder.path().join("heap"));
+    installed("shm_alloc");
+    run(Command::new("make").current_dir(root()).arg("install-shm_alloc").env("PREFIX", &prefix));
+    let source = find("<shm_alloc.h>").replace("/dev/shm/app.heap", heap.to_str().unwrap());
+    fs::write(folder.path().join("hello.c"), source).unwrap();
+    let steps = find("pkg-config --cflags").replace("DIR", prefix.to_str().unwrap());
+    run(Command::new("sh").args(["-ec", &steps]).current_dir(&folder).env_remove("LD_LIBRARY_PATH"));
+    assert!(heap.exists());
 }

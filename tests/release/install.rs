@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use test_support::{root, run, scratch};
+use test_support::{has_tool, root, run, scratch};
 
 fn make(target: &str, destination: &Path) {
     let mut make = Command::new("make");
@@ -60,7 +60,49 @@ fn install_core_leaves_out_the_drop_in_libraries() {
         installed.contains("bin/shm-alloc") && installed.contains("lib/libshm_alloc.so"),
         "{installed:?}"
     );
-    let foreign: Vec<_> =
-        installed.iter().filter(|name| !name.replace('-', "_").contains("shm_alloc")).collect();
+    let foreign: Vec<_> = installed
+        .iter()
+        .filter(|name| !name.replace('-', "_").contains("shm_alloc") && !name.starts_with("share/man/man3/"))
+        .collect();
     assert!(foreign.is_empty(), "{foreign:?}");
+}
+
+#[test]
+fn cmake_finds_both_targets_in_a_prefix_that_has_moved() {
+    if !has_tool("cmake") {
+        return;
+    }
+    test_support::installed("shm_alloc");
+    let folder = scratch();
+    let [stage, moved, build] = ["stage", "moved here", "build"].map(|name| folder.path().join(name));
+    make("install-shm_alloc", &stage);
+    std::fs::rename(stage.join("opt/shm"), &moved).unwrap();
+    let mut configure = Command::new("cmake");
+    configure.arg(root().join("examples/cmake")).arg("-B").arg(&build);
+    run(configure.arg(format!("-DCMAKE_PREFIX_PATH={}", moved.display())));
+    run(Command::new("cmake").arg("--build").arg(&build));
+    let greets = |program: &str| {
+        let mut hello = Command::new(build.join(program));
+        hello.arg(folder.path().join("heap")).env_remove("LD_LIBRARY_PATH");
+        hello.output().unwrap().stdout.starts_with(b"hello from")
+    };
+    assert!(greets("hello"));
+    std::fs::remove_dir_all(moved).unwrap();
+    assert!(greets("hello_static"));
+}
+
+#[test]
+fn each_function_has_a_page_in_the_manual() {
+    let prefix = everything();
+    let symbols =
+        run(Command::new("nm").args(["-Dj", "--defined-only"]).arg(prefix.join("lib/libshm_alloc.so")));
+    assert!(symbols.lines().count() > 100);
+    for name in symbols.lines() {
+        assert!(prefix.join(format!("share/man/man3/{name}.3")).exists(), "{name}");
+    }
+    if has_tool("man") {
+        let page =
+            run(Command::new("man").args(["-w", "shm_malloc"]).env("MANPATH", prefix.join("share/man")));
+        assert!(page.trim().ends_with("man3/shm_alloc.3"), "{page}");
+    }
 }

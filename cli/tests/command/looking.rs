@@ -27,10 +27,9 @@ fn info_counts_blocks_roots_and_owners() {
             info["roots"],
             json!([{"name": "table", "name_hex": "7461626c65", "offset": block.get(), "block_size": 1 << 20}])
         );
-        assert_eq!(
-            info["processes"][0],
-            json!({"pid": user.pid(), "alive": true, "owned_blocks": 3, "owned_bytes": 12288})
-        );
+        let figures =
+            ["pid", "alive", "state", "owned_blocks", "owned_bytes"].map(|key| &info["processes"][0][key]);
+        assert_eq!(json!(figures), json!([user.pid(), true, "attached", 3, 12288]));
         let process = format!("{}  attached  12 KiB in 3 blocks", user.pid());
         assert_has(&succeed("info"), &[&process, "1 MiB  table", "1 MiB  ████", "12 KiB  █·"]);
         let samples = [

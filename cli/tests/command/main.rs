@@ -2,6 +2,7 @@
 
 mod files;
 mod grow;
+mod holders;
 mod looking;
 mod maintenance;
 mod rig;

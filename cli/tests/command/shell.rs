@@ -1,24 +1,30 @@
 //! Terminals, pipes, help and completions.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::os::fd::FromRawFd;
 use std::process::{Command, Stdio};
 use std::ptr::{null, null_mut};
+use std::time::{Duration, Instant};
 
 use crate::rig::*;
 
 const ROWS: u16 = 24;
 
-/// What the command writes to a terminal of 80 columns.
-fn on_terminal(mut command: Command) -> String {
+/// The two ends of a terminal of 80 columns.
+fn terminal() -> (File, File) {
     let (mut master, mut slave) = (0, 0);
     let size = libc::winsize { ws_row: ROWS, ws_col: 80, ws_xpixel: 0, ws_ypixel: 0 };
     // SAFETY: the pointers are valid or may be null, and the two new descriptors have no other owner.
-    let (mut master, slave) = unsafe {
+    unsafe {
         assert_eq!(libc::openpty(&raw mut master, &raw mut slave, null_mut(), null(), &raw const size), 0);
         (File::from_raw_fd(master), File::from_raw_fd(slave))
-    };
+    }
+}
+
+/// What the command writes to a terminal.
+fn on_terminal(mut command: Command) -> String {
+    let (mut master, slave) = terminal();
     let mut child = command.env("TERM", "xterm").stdout(slave).spawn().unwrap();
     drop(command);
     let mut text = Vec::new();
@@ -55,6 +61,32 @@ fn watch_fits_a_crowded_heap_in_the_window() {
         for frame in frames {
             assert!(frame.matches('\n').count() < ROWS.into(), "{frame}");
             assert_has(frame, &["fragmentation", "not shown", "a cell is"]);
+        }
+    });
+}
+
+#[test]
+fn q_or_a_signal_ends_watch_and_leaves_the_terminal_as_it_was() {
+    scene(|| {
+        let _heap = open();
+        for is_typed in [true, false] {
+            let (mut master, slave) = terminal();
+            let modes = || rustix::termios::tcgetattr(&slave).unwrap().local_modes;
+            let before = modes();
+            let mut watch = command("watch -n 100 -c 2");
+            let mut child = watch.stdin(slave.try_clone().unwrap()).stdout(Stdio::null()).spawn().unwrap();
+            while modes() == before {
+                assert_eq!(child.try_wait().unwrap(), None);
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            let start = Instant::now();
+            match is_typed {
+                true => master.write_all(b"xq").unwrap(),
+                // SAFETY: the id is still the child's.
+                false => _ = unsafe { libc::kill(child.id() as i32, libc::SIGTERM) },
+            }
+            assert_eq!((child.wait().unwrap().success(), modes()), (is_typed, before));
+            assert!(start.elapsed() < Duration::from_secs(90), "it has sat out the pause");
         }
     });
 }

@@ -31,6 +31,17 @@ pub fn cc() -> Command {
     Command::new(std::env::var_os("CC").unwrap_or("cc".into()))
 }
 
+/// Whether a C++ compiler is installed, and finds `header`. If not, it says that the test is skipped.
+pub fn has_header(compiler: &str, flags: &[&str], header: &str) -> bool {
+    let mut command = Command::new(compiler);
+    command.args(flags).args(["-xc++", "-M", "-include", header, "/dev/null"]);
+    let is_found = command.output().is_ok_and(|output| output.status.success());
+    if !is_found {
+        crate::skip(&format!("{compiler} {flags:?} does not find <{header}>"));
+    }
+    is_found
+}
+
 /// The prefix under the build folder into which `make install-<part>` has been run.
 pub fn installed(part: &str) -> PathBuf {
     require_compiler();
@@ -65,10 +76,19 @@ impl Program {
     /// Compiles `source`, a `.c` or `.cpp` path from the workspace's root, with warnings as errors.
     /// Each of `packages` is a pkg-config name, and the part of `make install` that provides it.
     pub fn build(source: impl AsRef<Path>, packages: &[&str], flags: &[&str]) -> Self {
+        let is_cpp = source.as_ref().extension() == Some(OsStr::new("cpp"));
+        Self::build_with(if is_cpp { Command::new("c++") } else { cc() }, source, packages, flags)
+    }
+
+    /// As [`build`](Self::build), with another compiler.
+    pub fn build_with(
+        mut compiler: Command,
+        source: impl AsRef<Path>,
+        packages: &[&str],
+        flags: &[&str],
+    ) -> Self {
         require_compiler();
         let (source, folder) = (root().join(source), scratch());
-        let mut compiler =
-            if source.extension() == Some(OsStr::new("cpp")) { Command::new("c++") } else { cc() };
         compiler.args(["-O1", "-g", "-Wall", "-Wextra", "-Werror", "-pthread"]).arg(&source);
         compiler.arg("-o").arg(folder.path().join("program"));
         for package in packages {
@@ -101,6 +121,7 @@ impl Program {
             "SHM_MAX_ALLOC",
             "SHM_MODE",
             "SHM_FIT",
+            "SHM_TRACK",
             "SHM_PURGE_DELAY",
         ] {
             command.env_remove(name);
