@@ -69,6 +69,12 @@ impl Image {
         image
     }
 
+    /// Where the executable starts.
+    #[inline]
+    pub fn start(&self) -> usize {
+        self.segments.first().map_or(0, |segment| segment.start)
+    }
+
     /// The room that the variables take.
     pub fn bytes(&self) -> usize {
         self.parts.iter().map(|part| part.addresses.len()).sum()

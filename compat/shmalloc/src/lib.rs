@@ -1,4 +1,4 @@
-//! The symmetric heap of SHMEM, and enough of SHMEM around it, for the processes of one machine.
+//! OpenSHMEM 1.4 and its symmetric heap, for the processes of one machine.
 //!
 //! All memory of a job lies in one sparse memfd:
 //!
@@ -13,7 +13,7 @@
 //! offset that it gets is the block's offset in the heap of every PE.
 //!
 //! From the bottom up: `failure`, `settings`, `machine` and `file` know nothing of PEs; `meeting`
-//! is the barrier; `image`, `space` and `heap` are the symmetric memory; `pe` joins them; `fork`,
+//! has the barriers and all waiting; `image`, `space` and `heap` are the symmetric memory; `pe` joins them; `fork`,
 //! `exit` and `report` serve it; `api` holds what C sees.
 
 mod api;

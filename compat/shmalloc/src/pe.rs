@@ -1,5 +1,6 @@
 //! This process as a PE: joining the job and leaving it.
 
+use std::ffi::c_int;
 use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,11 +20,16 @@ unsafe extern "C" {
     fn __fbufsize(stream: *mut libc::FILE) -> usize;
 }
 
+/// The header's `SHMEM_THREAD_MULTIPLE`.
+const THREAD_MULTIPLE: c_int = 3;
+
 static PE: OnceLock<Pe> = OnceLock::new();
 
 pub struct Pe {
     pub meeting: &'static Meeting,
     pub space: &'static Space,
+    /// The highest that any PE has asked for.
+    pub thread_level: c_int,
     heap: Mutex<SymmetricHeap>,
     /// Whether it has finalized. Relaxed: the program orders its own collective calls.
     left: AtomicBool,
@@ -36,9 +42,9 @@ impl Pe {
     ///
     /// # Safety
     /// No other thread uses the environment or writes to a global of the executable meanwhile.
-    pub unsafe fn start() {
+    pub unsafe fn start(thread_level: c_int) {
         // SAFETY: by this function's contract.
-        let join = || unsafe { Self::join() };
+        let join = || unsafe { Self::join(thread_level) };
         PE.get_or_init(|| {
             join().unwrap_or_else(|problem| {
                 complain(problem);
@@ -49,7 +55,7 @@ impl Pe {
 
     /// # Safety
     /// As for [`start`](Self::start).
-    unsafe fn join() -> Result<Self, String> {
+    unsafe fn join(thread_level: c_int) -> Result<Self, String> {
         let size = settings::symmetric_size()?;
         // SAFETY: by this function's contract.
         let (job, file, me) = unsafe { find_job() }?;
@@ -65,8 +71,14 @@ impl Pe {
         let space = Box::leak(Box::new(unsafe { Space::new(meeting, file, size) }?));
         let heap = Mutex::new(SymmetricHeap::new(meeting, space, size)?);
         // No put may arrive before the globals have moved.
-        meeting.all(true);
-        Ok(Self { meeting, space, heap, left: AtomicBool::new(false), forked: AtomicBool::new(false) })
+        let thread_level = meeting.highest(thread_level.clamp(0, THREAD_MULTIPLE) as usize) as c_int;
+        if thread_level == THREAD_MULTIPLE {
+            meeting.allow_threads();
+        }
+        if me == 0 {
+            settings::announce(size);
+        }
+        Ok(Self { meeting, space, thread_level, heap, left: AtomicBool::new(false), forked: AtomicBool::new(false) })
     }
 
     #[inline]

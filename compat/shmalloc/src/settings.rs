@@ -1,4 +1,6 @@
-//! The size of the symmetric heap, from the environment.
+//! The settings in the environment.
+
+use crate::failure::complain;
 
 const DEFAULT_SIZE: usize = 512 << 20;
 /// A quarter of the core's largest heap, which leaves room to move a block of this size.
@@ -6,7 +8,7 @@ const MAX_SIZE: usize = 256 << 30;
 
 /// The bytes that each PE may allocate.
 pub fn symmetric_size() -> Result<usize, String> {
-    for name in ["SHMEM_SYMMETRIC_SIZE", "SMA_SYMMETRIC_SIZE"] {
+    for name in ["SHMEM_SYMMETRIC_SIZE", "SMA_SYMMETRIC_SIZE", "SHMEM_SYMMETRIC_HEAP_SIZE"] {
         let text = std::env::var_os(name).unwrap_or_default();
         let text = text.to_string_lossy();
         if text.trim().is_empty() {
@@ -19,6 +21,17 @@ pub fn symmetric_size() -> Result<usize, String> {
         };
     }
     Ok(DEFAULT_SIZE)
+}
+
+/// Says what the environment asks to be told.
+pub fn announce(size: usize) {
+    let is_set = |name: &str| ["SHMEM_", "SMA_"].iter().any(|prefix| std::env::var_os(format!("{prefix}{name}")).is_some());
+    if is_set("VERSION") {
+        complain(concat!("OpenSHMEM 1.4, from shm_alloc ", env!("CARGO_PKG_VERSION")));
+    }
+    if is_set("INFO") {
+        complain(format_args!("SHMEM_SYMMETRIC_SIZE is {size} bytes per PE. SHMEM_VERSION prints the version, and SHMEM_INFO this."));
+    }
 }
 
 /// The longest number at the start, times the unit that follows it. The rest is ignored.

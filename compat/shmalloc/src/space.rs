@@ -123,6 +123,21 @@ impl Space {
         Some(if pe == self.me { local.cast_mut() } else { self.in_window(pe, offset) })
     }
 
+    /// A symmetric address in a form that is the same on every PE, wherever each has its executable.
+    #[inline]
+    pub fn portable(&self, local: *const u8) -> usize {
+        self.offset_in_heap(local, 0).unwrap_or_else(|| self.span.wrapping_add(local.addr().wrapping_sub(self.image.start())))
+    }
+
+    /// The reverse of [`portable`](Self::portable).
+    #[inline]
+    pub fn local(&self, portable: usize) -> *mut u8 {
+        match portable.checked_sub(self.span) {
+            None => self.base.wrapping_add(portable),
+            Some(offset) => std::ptr::with_exposed_provenance_mut(self.image.start().wrapping_add(offset)),
+        }
+    }
+
     /// As [`locate`](Self::locate), for reading only. Constants are the same on every PE.
     #[inline]
     pub fn locate_source(&self, local: *const u8, len: usize, pe: usize) -> Option<*mut u8> {

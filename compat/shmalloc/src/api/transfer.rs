@@ -1,4 +1,4 @@
-//! Put and get, in every form.
+//! Put and get.
 
 use std::ffi::c_int;
 
@@ -6,112 +6,69 @@ use super::remote::{source, target};
 
 /// # Safety
 /// `from` holds `count` elements.
-unsafe fn put<const N: usize>(to: *mut [u8; N], from: *const [u8; N], count: usize, pe: c_int) {
+#[inline]
+pub unsafe fn put<T>(to: *mut T, from: *const T, count: usize, pe: c_int) {
     if count > 0 {
         // SAFETY: `target` has checked the other side.
-        unsafe { target(to, count, pe).copy_from(from, count) }
+        unsafe { copy(target(to, count, pe), from, count) }
     }
 }
 
 /// # Safety
 /// `to` holds `count` elements.
-unsafe fn get<const N: usize>(to: *mut [u8; N], from: *const [u8; N], count: usize, pe: c_int) {
+#[inline]
+pub unsafe fn get<T>(to: *mut T, from: *const T, count: usize, pe: c_int) {
     if count > 0 {
         // SAFETY: `source` has checked the other side.
-        unsafe { to.copy_from(source(from, count, pe), count) }
+        unsafe { copy(to, source(from, count, pe), count) }
     }
 }
 
-/// Elements that lie a fixed number of elements apart, upwards or downwards.
-struct Strided<T> {
-    first: *mut T,
-    stride: isize,
+/// # Safety
+/// Both sides hold `count` elements. They need not be aligned.
+#[inline]
+pub unsafe fn copy<T>(to: *mut T, from: *const T, count: usize) {
+    // SAFETY: by this function's contract.
+    unsafe { to.cast::<u8>().copy_from(from.cast(), count * size_of::<T>()) }
 }
 
-impl<T: Copy> Strided<T> {
-    /// The first `count` elements, at least one, on another PE.
-    fn on(self, pe: c_int, count: usize, locate: fn(*const T, usize, c_int) -> *mut T) -> Self {
-        let reach = (count - 1).saturating_mul(self.stride.unsigned_abs());
-        let below = if self.stride < 0 { reach } else { 0 };
-        let lowest = locate(self.first.wrapping_sub(below), reach.saturating_add(1), pe);
-        Self { first: lowest.wrapping_add(below), ..self }
-    }
+/// The first of `count` elements that lie `stride` apart, upwards or downwards, on another PE.
+fn strided_on<T>(first: *const T, stride: isize, count: usize, locate: impl Fn(*const T, usize) -> *mut T) -> *mut T {
+    let reach = count.saturating_sub(1).saturating_mul(stride.unsigned_abs());
+    let below = if stride < 0 { reach } else { 0 };
+    locate(first.wrapping_sub(below), reach.saturating_add(1)).wrapping_add(below)
+}
 
-    /// # Safety
-    /// Both sides hold `count` elements.
-    unsafe fn copy_from(self, from: Self, count: usize) {
+/// # Safety
+/// Both sides hold `count` elements at their strides.
+pub unsafe fn copy_strided<T>(to: *mut T, from: *const T, strides: [isize; 2], count: usize) {
+    // SAFETY: by this function's contract.
+    unsafe {
+        if strides == [1, 1] {
+            return copy(to, from, count);
+        }
         for index in 0..count as isize {
-            // SAFETY: by this function's contract.
-            unsafe { *self.first.offset(index * self.stride) = *from.first.offset(index * from.stride) };
+            copy(to.offset(index * strides[0]), from.offset(index * strides[1]), 1);
         }
     }
 }
 
-/// The contiguous forms, for elements of `$bytes`.
-macro_rules! contiguous {
-    ($before:expr, $after:expr, $bytes:expr) => {
-        export!([($before, "put", $after), ($before, "put", $after, "_nbi")]
-            (to: *mut [u8; $bytes], from: *const [u8; $bytes], count: usize, pe: c_int) {
-            // SAFETY: C's contract.
-            unsafe { put(to, from, count, pe) }
-        });
-        export!([($before, "get", $after), ($before, "get", $after, "_nbi")]
-            (to: *mut [u8; $bytes], from: *const [u8; $bytes], count: usize, pe: c_int) {
-            // SAFETY: C's contract.
-            unsafe { get(to, from, count, pe) }
-        });
-    };
+/// # Safety
+/// `from` holds `count` elements at its stride.
+pub unsafe fn put_strided<T>(to: *mut T, from: *const T, strides: [isize; 2], count: usize, pe: c_int) {
+    if count > 0 {
+        let to = strided_on(to, strides[0], count, |lowest, reach| target(lowest, reach, pe));
+        // SAFETY: the other side is checked.
+        unsafe { copy_strided(to, from, strides, count) }
+    }
 }
 
-/// The contiguous and the strided forms.
-macro_rules! arrays {
-    ($before:expr, $after:expr, $bytes:expr) => {
-        contiguous!($before, $after, $bytes);
-        export!([($before, "iput", $after)] (to: *mut [u8; $bytes], from: *mut [u8; $bytes],
-            to_stride: isize, from_stride: isize, count: usize, pe: c_int) {
-            if count > 0 {
-                let to = Strided { first: to, stride: to_stride }.on(pe, count, target);
-                // SAFETY: one side is checked, and C's contract covers the other.
-                unsafe { to.copy_from(Strided { first: from, stride: from_stride }, count) }
-            }
-        });
-        export!([($before, "iget", $after)] (to: *mut [u8; $bytes], from: *mut [u8; $bytes],
-            to_stride: isize, from_stride: isize, count: usize, pe: c_int) {
-            if count > 0 {
-                let from = Strided { first: from, stride: from_stride }.on(pe, count, source);
-                // SAFETY: as above.
-                unsafe { Strided { first: to, stride: to_stride }.copy_from(from, count) }
-            }
-        });
-    };
+/// # Safety
+/// `to` holds `count` elements at its stride.
+pub unsafe fn get_strided<T>(to: *mut T, from: *const T, strides: [isize; 2], count: usize, pe: c_int) {
+    if count > 0 {
+        let from = strided_on(from, strides[1], count, |lowest, reach| source(lowest, reach, pe));
+        // SAFETY: the other side is checked.
+        unsafe { copy_strided(to, from, strides, count) }
+    }
 }
-
-/// All forms for C's types. A single element moves in one access, so it can serve as a flag.
-macro_rules! typed {
-    ($($name:literal: $type:ty),+) => {$(
-        arrays!(concat!("shmem_", $name, "_"), "", size_of::<$type>());
-        export!([("shmem_", $name, "_p")] (to: *mut $type, value: $type, pe: c_int) {
-            // SAFETY: checked, and aligned as the C type is.
-            unsafe { target(to, 1, pe).write_volatile(value) }
-        });
-        export!([("shmem_", $name, "_g")] (from: *const $type, pe: c_int) -> $type {
-            // SAFETY: as above.
-            unsafe { source(from, 1, pe).read_volatile() }
-        });
-    )+};
-}
-
-typed!(
-    "float": f32, "double": f64, "char": std::ffi::c_char, "schar": i8, "short": i16, "int": i32, "long": i64,
-    "longlong": i64, "uchar": u8, "ushort": u16, "uint": u32, "ulong": u64, "ulonglong": u64,
-    "int8": i8, "int16": i16, "int32": i32, "int64": i64, "uint8": u8, "uint16": u16, "uint32": u32,
-    "uint64": u64, "size": usize, "ptrdiff": isize
-);
-// Rust cannot pass a `long double`, so its `p` and `g` are in the header.
-arrays!("shmem_longdouble_", "", 16);
-arrays!("shmem_", "8", 1);
-arrays!("shmem_", "16", 2);
-arrays!("shmem_", "32", 4);
-arrays!("shmem_", "64", 8);
-arrays!("shmem_", "128", 16);
-contiguous!("shmem_", "mem", 1);

@@ -10,27 +10,24 @@
 //! arrival.
 
 mod call;
+mod room;
 mod wait;
 
 use std::io;
-use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
-use shm_alloc_job::{BOARD_BYTES, Cause, Ending, Job, MAX_PES, Rings, Stage};
+use shm_alloc_job::{BOARD_BYTES, Cause, Ending, Job, MAX_PES, Stage};
 
 use crate::failure::quit;
 use crate::file::JobFile;
 pub use call::Call;
+pub use room::{ActiveSet, Outcome};
+use room::{ROOMS, Room};
+pub use wait::{GRACE, Sleepers};
 
 /// Where the table ends in the file.
 pub const TABLE_END: usize = BOARD_BYTES + size_of::<Table>().next_multiple_of(BOARD_BYTES);
-
-/// Looks before a sleep, if every PE has a core. They take about as long as falling asleep and waking.
-const SPINS: u32 = 2000;
-/// On a busy machine PEs share cores all the same. After this many meetings in a row at which
-/// spinning was in vain, a PE tries it only at every [`RETRY`]th.
-const PATIENCE: u32 = 4;
-const RETRY: u32 = 128;
 
 /// The PEs made different calls.
 pub struct Mismatch;
@@ -67,6 +64,8 @@ struct Slot {
     call: [AtomicU64; 3],
     offer: AtomicU64,
     skips: AtomicU64,
+    /// SeqCst: who sees it set sees all that the PE has done.
+    has_left: AtomicBool,
 }
 
 impl Slot {
@@ -92,6 +91,7 @@ struct Table {
     /// program's puts before it.
     stalls: AtomicU64,
     verdict: Verdict,
+    rooms: [Room; ROOMS],
     slots: [Slot; MAX_PES],
 }
 
@@ -100,8 +100,10 @@ pub struct Meeting {
     pub job: Job,
     pub me: usize,
     table: &'static Table,
-    spins: u32,
-    /// Meetings since spinning last paid. Relaxed: a private hint.
+    is_crowded: bool,
+    /// Relaxed: set before the program's threads make any call.
+    has_threads: AtomicBool,
+    /// Waits since spinning last paid. Relaxed: a private hint.
     misses: AtomicU32,
     /// Relaxed: the program orders its own collective calls.
     skips: AtomicU64,
@@ -116,8 +118,8 @@ impl Meeting {
         // SAFETY: a lasting, aligned mapping of atomics that start as zeros.
         let table = unsafe { &*file.map(BOARD_BYTES..TABLE_END, None)?.cast::<Table>() };
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let spins = if job.pes() <= cores { SPINS } else { 0 };
-        Ok(Self { job, me, table, spins, misses: AtomicU32::new(0), skips: AtomicU64::new(0) })
+        let (is_crowded, has_threads) = (job.pes() > cores, AtomicBool::new(false));
+        Ok(Self { job, me, table, is_crowded, has_threads, misses: AtomicU32::new(0), skips: AtomicU64::new(0) })
     }
 
     /// Notes a collective call that needed no meeting.
@@ -142,6 +144,7 @@ impl Meeting {
 
     /// Waits until all PEs leave. If they want anything else, that ends the job.
     pub fn leave(&self) {
+        self.table.slots[self.me].has_left.store(true, SeqCst);
         self.new_epoch();
         if let Some(Ok(_)) = self.meet(Call::Leave, 0) {
             self.job.advance(self.me, Stage::Finished);
@@ -167,7 +170,7 @@ impl Meeting {
                 self.judge(present)?;
                 arrivals.store(0, Relaxed);
                 self.job.ring();
-            } else if !(self.spin(rings) || self.job.wait(rings)) {
+            } else if !(self.linger(|| self.job.rings() != rings) || self.job.wait(rings)) {
                 return None;
             }
             let ahead = skips.saturating_sub(verdict.skips.load(Relaxed));
@@ -180,18 +183,6 @@ impl Meeting {
                 return Some(Err(Mismatch));
             }
         }
-    }
-
-    /// Polls for the barrier's release for a moment, where that is likely to pay. True if it came.
-    fn spin(&self, since: Rings) -> bool {
-        let misses = self.misses.load(Relaxed);
-        let spins = if misses < PATIENCE || misses.is_multiple_of(RETRY) { self.spins } else { 0 };
-        let released = (0..spins).any(|_| {
-            std::hint::spin_loop();
-            self.job.rings() != since
-        });
-        self.misses.store(if released { 0 } else { misses.wrapping_add(1) }, Relaxed);
-        released
     }
 
     fn slots(&self) -> impl Iterator<Item = &Slot> {

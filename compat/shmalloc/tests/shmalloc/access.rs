@@ -1,4 +1,4 @@
-//! Put, get, atomics and the barrier.
+//! Put, get, atomics, locks and collective calls.
 
 use std::process::Command;
 
@@ -63,5 +63,23 @@ fn the_barrier_holds_everyone_and_sleeps() {
     let program = build("access.c", &["-O0"]);
     for pes in [2, 64] {
         run(&mut job(pes, &program, &["barriers"]));
+    }
+}
+
+#[test]
+fn contexts_and_generic_forms_work_in_c() {
+    run(&mut job(3, &build("together.c", &["-O0", "-std=gnu11"]), &["names"]));
+}
+
+#[test]
+fn contexts_and_generic_forms_work_in_cpp() {
+    run(&mut job(3, &build("together.cpp", &["-O0", "-pedantic"]), &["names"]));
+}
+
+#[test]
+fn collective_calls_and_locks_keep_in_step_and_sleep() {
+    let program = build("together.c", &["-O0"]);
+    for (pes, scene) in [(2, "reuse"), (7, "reuse"), (2, "threads"), (5, "threads"), (2, "idle"), (40, "idle")] {
+        run(&mut job(pes, &program, &[scene]));
     }
 }

@@ -32,12 +32,47 @@ fn a_pe_that_dies_or_leaves_ends_the_job_and_is_named() {
         ("stack", 134, "PE 2: the 8 bytes at"),
         ("nobody", 134, "PE 2: there is no PE 4 in a job of 4"),
     ] {
-        for wait in ["barrier", "shmalloc", "flag"] {
+        for wait in ["barrier", "shmalloc", "flag", "sum", "lock"] {
             let (status, out, err) = outcome(&mut job(4, &program, &[deed, wait]));
             assert!(status == Some(expected) && err.contains(message), "{deed} {wait}: {status:?} {err}");
             assert_eq!(out.matches("ready").count(), if deed == "absent" { 0 } else { 4 });
             assert!(!out.contains("done") && err.is_empty() == message.is_empty(), "{out}{err}");
         }
+    }
+}
+
+#[test]
+fn a_wait_that_only_a_pe_which_has_gone_could_end_ends_the_job() {
+    let program = program();
+    for (deed, wait, message) in [
+        ("return", "try lock", "PE 2 left early"),
+        ("finalize", "chain", "left early"),
+        ("die inside", "flag", "PE 2 was killed by signal 14"),
+    ] {
+        let (status, _, err) = outcome(&mut job(4, &program, &[deed, wait]));
+        assert!(status != Some(0) && err.contains(message), "{deed} {wait}: {status:?} {err}");
+    }
+    assert_eq!(run(&mut job(4, &program, &["return", "others"])).matches("done").count(), 3);
+}
+
+#[test]
+fn a_bad_collective_call_or_use_of_a_lock_is_named() {
+    let program = program();
+    for (deed, message) in [
+        ("wide", "shmem_barrier: the active set with start 0, log stride 1 and size 3 does not fit a job of 4"),
+        ("empty", "shmem_sync: the active set with start 2, log stride 0 and size 0 does not fit"),
+        ("outside", "does not include this PE"),
+        ("root", "shmem_broadcast64: the root is 2"),
+        ("source", "shmem_long_sum_to_all: the source, 8 bytes at"),
+        ("destination", "shmem_fcollect64: the destination, 32 bytes at"),
+        ("sync", "the pSync, 24 bytes at"),
+        ("stride", "the strides are 0 and 1"),
+        ("count", "differ in their calls or arguments"),
+        ("unlock", "PE 2: shmem_clear_lock: it does not hold"),
+        ("relock", "PE 2: shmem_set_lock: it already holds"),
+    ] {
+        let (status, out, err) = outcome(&mut job(4, &program, &[deed, "sum"]));
+        assert!(status == Some(134) && err.contains(message) && !out.contains("done"), "{deed}: {status:?} {err}");
     }
 }
 

@@ -3,7 +3,8 @@
 mod access;
 mod heap;
 mod launcher;
-mod stencil;
+mod open_mpi;
+mod programs;
 
 use std::ffi::OsStr;
 use std::process::{Command, Stdio};

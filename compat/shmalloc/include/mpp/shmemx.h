@@ -1,0 +1,2 @@
+/* The same header, under the older path. */
+#include <shmemx.h>

@@ -1,0 +1,2 @@
+/* The place for extensions to OpenSHMEM, of which there are none. */
+#include <shmem.h>

@@ -1,0 +1,5 @@
+//! Prints `shmem.h`.
+
+fn main() {
+    print!("{}", shmem_table::header());
+}
