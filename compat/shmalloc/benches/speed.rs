@@ -33,13 +33,17 @@ fn main() {
         return;
     }
     let source = "compat/shmalloc/benches/versus.c";
-    let (ours, theirs) = (Program::build(source, &["shmalloc"], &["-O2"]), open_mpi::OpenMpi::build(source, "-O2"));
+    let (ours, theirs) =
+        (Program::build(source, &["shmalloc"], &["-O2"]), open_mpi::OpenMpi::build(source, "-O2"));
     for pes in [2, 8] {
         let runs = [(); 3].map(|()| [job(&ours, pes, &[]), theirs.run(pes, &[]).concat()]);
         let [ours, theirs] = [0, 1].map(|side| best(&runs.each_ref().map(|run| &run[side])));
         assert_eq!(ours.len(), theirs.len(), "{}", runs[0][1]);
         for ((call, ours), (_, theirs)) in ours.iter().zip(theirs) {
-            println!("{pes} PEs: {call:>17} B {ours:>11.1} ns, Open MPI {theirs:>12.1} ns, ratio {:.2}", ours / theirs);
+            println!(
+                "{pes} PEs: {call:>17} B {ours:>11.1} ns, Open MPI {theirs:>12.1} ns, ratio {:.2}",
+                ours / theirs
+            );
         }
     }
 }

@@ -78,7 +78,14 @@ impl Pe {
         if me == 0 {
             settings::announce(size);
         }
-        Ok(Self { meeting, space, thread_level, heap, left: AtomicBool::new(false), forked: AtomicBool::new(false) })
+        Ok(Self {
+            meeting,
+            space,
+            thread_level,
+            heap,
+            left: AtomicBool::new(false),
+            forked: AtomicBool::new(false),
+        })
     }
 
     #[inline]

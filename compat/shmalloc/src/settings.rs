@@ -25,12 +25,16 @@ pub fn symmetric_size() -> Result<usize, String> {
 
 /// Says what the environment asks to be told.
 pub fn announce(size: usize) {
-    let is_set = |name: &str| ["SHMEM_", "SMA_"].iter().any(|prefix| std::env::var_os(format!("{prefix}{name}")).is_some());
+    let is_set = |name: &str| {
+        ["SHMEM_", "SMA_"].iter().any(|prefix| std::env::var_os(format!("{prefix}{name}")).is_some())
+    };
     if is_set("VERSION") {
         complain(concat!("OpenSHMEM 1.4, from shm_alloc ", env!("CARGO_PKG_VERSION")));
     }
     if is_set("INFO") {
-        complain(format_args!("SHMEM_SYMMETRIC_SIZE is {size} bytes per PE. SHMEM_VERSION prints the version, and SHMEM_INFO this."));
+        complain(format_args!(
+            "SHMEM_SYMMETRIC_SIZE is {size} bytes per PE. SHMEM_VERSION prints the version, and SHMEM_INFO this."
+        ));
     }
 }
 

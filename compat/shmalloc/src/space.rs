@@ -126,7 +126,8 @@ impl Space {
     /// A symmetric address in a form that is the same on every PE, wherever each has its executable.
     #[inline]
     pub fn portable(&self, local: *const u8) -> usize {
-        self.offset_in_heap(local, 0).unwrap_or_else(|| self.span.wrapping_add(local.addr().wrapping_sub(self.image.start())))
+        self.offset_in_heap(local, 0)
+            .unwrap_or_else(|| self.span.wrapping_add(local.addr().wrapping_sub(self.image.start())))
     }
 
     /// The reverse of [`portable`](Self::portable).

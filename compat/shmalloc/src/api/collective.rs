@@ -43,7 +43,8 @@ impl<'a> Collective<'a> {
         let (pe, sync) = (Pe::member(), sync.cast::<Post>());
         let (me, pes) = (pe.me(), pe.meeting.job.pes());
         let refuse = |problem: &dyn Display| -> ! {
-            let set = format_args!("the active set with start {start}, log stride {log_stride} and size {size}");
+            let set =
+                format_args!("the active set with start {start}, log stride {log_stride} and size {size}");
             misuse(format_args!("PE {me}: {name}: {set} {problem}"))
         };
         let set = ActiveSet::new(start, log_stride, size, pes)
@@ -61,7 +62,11 @@ impl<'a> Collective<'a> {
     #[inline]
     pub fn check<T>(&self, role: &str, buffer: *const T, count: usize, is_written: bool) {
         let (space, me, len) = (self.pe.space, self.pe.me(), count.saturating_mul(size_of::<T>()));
-        let found = if is_written { space.locate(buffer.cast(), len, me) } else { space.locate_source(buffer.cast(), len, me) };
+        let found = if is_written {
+            space.locate(buffer.cast(), len, me)
+        } else {
+            space.locate_source(buffer.cast(), len, me)
+        };
         if len > 0 && found.is_none() {
             self.refuse(format_args!("the {role}, {len} bytes at {buffer:p}, is not symmetric: not in the symmetric heap or a global variable"));
         } else if len > 0 && !buffer.is_aligned() {
@@ -125,21 +130,30 @@ impl<'a> Collective<'a> {
     pub fn broadcast<T>(&self, to: *mut T, from: *const T, count: usize, root: c_int) {
         let (size, root_rank) = (self.set.size(), root as usize);
         if root_rank >= size {
-            self.refuse(format_args!("the root is {root}, but is counted within the active set of {size} PEs"));
+            self.refuse(format_args!(
+                "the root is {root}, but is counted within the active set of {size} PEs"
+            ));
         }
         match self.rank == root_rank {
             true => self.check("source", from, count, false),
             false => self.check("destination", to, count, true),
         }
-        self.run((to, from, count), [count, root_rank, 0], || count * size_of::<T>() * (size - 1), |ranks| {
-            // The root has nothing to receive, so the shares are pieces of the data.
-            let piece = self.share::<T>(count, ranks);
-            for rank in (0..size).filter(|&rank| rank != root_rank && !piece.is_empty()) {
-                let (first, count) = (piece.start, piece.len());
-                // SAFETY: both are checked.
-                unsafe { copy::<T>(self.to(rank, first, count), self.from(root_rank, first, count), count) }
-            }
-        });
+        self.run(
+            (to, from, count),
+            [count, root_rank, 0],
+            || count * size_of::<T>() * (size - 1),
+            |ranks| {
+                // The root has nothing to receive, so the shares are pieces of the data.
+                let piece = self.share::<T>(count, ranks);
+                for rank in (0..size).filter(|&rank| rank != root_rank && !piece.is_empty()) {
+                    let (first, count) = (piece.start, piece.len());
+                    // SAFETY: both are checked.
+                    unsafe {
+                        copy::<T>(self.to(rank, first, count), self.from(root_rank, first, count), count)
+                    }
+                }
+            },
+        );
     }
 
     /// The elements, out of `count`, that fall to `ranks`: whole cache lines, if the buffer starts at one.
@@ -168,21 +182,34 @@ impl<'a> Collective<'a> {
 
     pub fn all_to_all<T>(&self, to: *mut T, from: *const T, strides: [isize; 2], count: usize) {
         if strides.iter().any(|&stride| stride < 1) {
-            self.refuse(format_args!("the strides are {} and {}, but must be 1 or more", strides[0], strides[1]));
+            self.refuse(format_args!(
+                "the strides are {} and {}, but must be 1 or more",
+                strides[0], strides[1]
+            ));
         }
         let (size, [to_stride, from_stride]) = (self.set.size(), strides.map(|stride| stride as usize));
         let all = count.saturating_mul(size);
-        let reach = |stride: usize| all.checked_sub(1).map_or(0, |steps| steps.saturating_mul(stride).saturating_add(1));
+        let reach = |stride: usize| {
+            all.checked_sub(1).map_or(0, |steps| steps.saturating_mul(stride).saturating_add(1))
+        };
         self.check("source", from, reach(from_stride), false);
         self.check("destination", to, reach(to_stride), true);
-        self.run((to, from, count), [count, to_stride, from_stride], || all * size_of::<T>() * size, |ranks| {
-            for (receiver, sender) in ranks.flat_map(|rank| (0..size).map(move |step| (rank, (rank + step) % size))) {
-                let to = self.to(receiver, sender * count * to_stride, (count - 1) * to_stride + 1);
-                let from = self.from(sender, receiver * count * from_stride, (count - 1) * from_stride + 1);
-                // SAFETY: both are checked.
-                unsafe { copy_strided::<T>(to, from, strides, count) }
-            }
-        });
+        self.run(
+            (to, from, count),
+            [count, to_stride, from_stride],
+            || all * size_of::<T>() * size,
+            |ranks| {
+                for (receiver, sender) in
+                    ranks.flat_map(|rank| (0..size).map(move |step| (rank, (rank + step) % size)))
+                {
+                    let to = self.to(receiver, sender * count * to_stride, (count - 1) * to_stride + 1);
+                    let from =
+                        self.from(sender, receiver * count * from_stride, (count - 1) * from_stride + 1);
+                    // SAFETY: both are checked.
+                    unsafe { copy_strided::<T>(to, from, strides, count) }
+                }
+            },
+        );
     }
 }
 

@@ -38,7 +38,9 @@ export!(["start_pes"] (_ignored: c_int) {
 export!(["shmem_init_thread"] (requested: c_int, provided: Option<&mut c_int>) -> c_int {
     // SAFETY: as above.
     unsafe { Pe::start(requested) };
-    provided.map_or((), |provided| *provided = Pe::get().thread_level);
+    if let Some(provided) = provided {
+        *provided = Pe::get().thread_level;
+    }
     0
 });
 

@@ -53,22 +53,30 @@ pub fn reduce<T: Copy>(
     let size = call.set.size();
     call.check("source", from, count, false);
     call.check("destination", to, count, true);
-    call.run((to, from, count), [count, 0, 0], || count * size_of::<T>() * size, |ranks| {
-        let (share, mut batch) = (call.share::<T>(count, ranks), MaybeUninit::<[T; BATCH]>::uninit());
-        for first in share.clone().step_by(BATCH) {
-            let (len, results) = (BATCH.min(share.end - first), batch.as_mut_ptr().cast::<T>());
-            // SAFETY: the members' buffers are checked and aligned, and these elements are this worker's alone.
-            unsafe {
-                copy(results, call.from(0, first, len), len);
-                let results = std::slice::from_raw_parts_mut(results, len);
-                for rank in 1..size {
-                    let terms = std::slice::from_raw_parts(call.from::<T>(rank, first, len), len);
-                    results.iter_mut().zip(terms).for_each(|(result, &term)| *result = combine(*result, term));
+    call.run(
+        (to, from, count),
+        [count, 0, 0],
+        || count * size_of::<T>() * size,
+        |ranks| {
+            let (share, mut batch) = (call.share::<T>(count, ranks), MaybeUninit::<[T; BATCH]>::uninit());
+            for first in share.clone().step_by(BATCH) {
+                let (len, results) = (BATCH.min(share.end - first), batch.as_mut_ptr().cast::<T>());
+                // SAFETY: the members' buffers are checked and aligned, and these elements are this worker's alone.
+                unsafe {
+                    copy(results, call.from(0, first, len), len);
+                    let results = std::slice::from_raw_parts_mut(results, len);
+                    for rank in 1..size {
+                        let terms = std::slice::from_raw_parts(call.from::<T>(rank, first, len), len);
+                        results
+                            .iter_mut()
+                            .zip(terms)
+                            .for_each(|(result, &term)| *result = combine(*result, term));
+                    }
+                    (0..size).for_each(|rank| copy(call.to(rank, first, len), results.as_ptr(), len));
                 }
-                (0..size).for_each(|rank| copy(call.to(rank, first, len), results.as_ptr(), len));
             }
-        }
-    });
+        },
+    );
 }
 
 /// Not all of its bytes need be set.

@@ -33,7 +33,12 @@ pub unsafe fn copy<T>(to: *mut T, from: *const T, count: usize) {
 }
 
 /// The first of `count` elements that lie `stride` apart, upwards or downwards, on another PE.
-fn strided_on<T>(first: *const T, stride: isize, count: usize, locate: impl Fn(*const T, usize) -> *mut T) -> *mut T {
+fn strided_on<T>(
+    first: *const T,
+    stride: isize,
+    count: usize,
+    locate: impl Fn(*const T, usize) -> *mut T,
+) -> *mut T {
     let reach = count.saturating_sub(1).saturating_mul(stride.unsigned_abs());
     let below = if stride < 0 { reach } else { 0 };
     locate(first.wrapping_sub(below), reach.saturating_add(1)).wrapping_add(below)

@@ -119,7 +119,15 @@ impl Meeting {
         let table = unsafe { &*file.map(BOARD_BYTES..TABLE_END, None)?.cast::<Table>() };
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let (is_crowded, has_threads) = (job.pes() > cores, AtomicBool::new(false));
-        Ok(Self { job, me, table, is_crowded, has_threads, misses: AtomicU32::new(0), skips: AtomicU64::new(0) })
+        Ok(Self {
+            job,
+            me,
+            table,
+            is_crowded,
+            has_threads,
+            misses: AtomicU32::new(0),
+            skips: AtomicU64::new(0),
+        })
     }
 
     /// Notes a collective call that needed no meeting.

@@ -53,7 +53,8 @@ impl ActiveSet {
     }
 
     pub fn rank_of(self, pe: usize) -> Option<usize> {
-        Some(pe.checked_sub(self.start)? >> self.log_stride).filter(|&rank| rank < self.size && self.pe(rank) == pe)
+        Some(pe.checked_sub(self.start)? >> self.log_stride)
+            .filter(|&rank| rank < self.size && self.pe(rank) == pe)
     }
 }
 
@@ -86,7 +87,13 @@ impl Meeting {
     }
 
     /// Waits for the set. If all have come with the same `sync` and `terms`, the last runs `last` before any goes on.
-    pub fn gather(&self, set: ActiveSet, sync: usize, terms: &[usize], last: impl FnOnce() -> bool) -> Outcome {
+    pub fn gather(
+        &self,
+        set: ActiveSet,
+        sync: usize,
+        terms: &[usize],
+        last: impl FnOnce() -> bool,
+    ) -> Outcome {
         if set.size == 1 {
             return Outcome::Met(last());
         }

@@ -55,7 +55,8 @@ impl Sleepers<'_> {
     /// For one who has changed the lower half, and found `old` in the word.
     pub fn wake(self, old: u64, channel: u32) {
         if old & Self::BIT != 0 {
-            let _ = futex::wake_bitset(self.futex(), futex::Flags::empty(), i32::MAX as u32, Self::mask(channel));
+            let _ =
+                futex::wake_bitset(self.futex(), futex::Flags::empty(), i32::MAX as u32, Self::mask(channel));
         }
     }
 }
@@ -103,7 +104,13 @@ impl Meeting {
     /// Waits until `word` has a value that is `done`, and stays so, and returns that. `gone` finds a PE without which
     /// it never will.
     #[inline]
-    pub fn wait_on(&self, word: Sleepers<'_>, channel: u32, done: impl Fn(u64) -> bool, gone: impl Fn() -> Option<usize>) -> u64 {
+    pub fn wait_on(
+        &self,
+        word: Sleepers<'_>,
+        channel: u32,
+        done: impl Fn(u64) -> bool,
+        gone: impl Fn() -> Option<usize>,
+    ) -> u64 {
         let last = std::cell::Cell::new(0);
         let is_done = || done((last.set(word.0.load(SeqCst)), last.get()).1);
         if !is_done() && !self.linger(is_done) {

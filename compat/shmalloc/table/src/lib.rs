@@ -16,10 +16,13 @@ struct Form {
 
 impl Form {
     fn all() -> impl Iterator<Item = Self> {
-        ROWS.iter().flat_map(|row| row.names.split(' ').map(move |name| (row, name))).flat_map(|(row, name)| {
-            let form = move |has_context| Self { row, pattern: name.trim_start_matches('+'), has_context };
-            [Some(form(false)), name.starts_with('+').then(|| form(true))].into_iter().flatten()
-        })
+        ROWS.iter().flat_map(|row| row.names.split(' ').map(move |name| (row, name))).flat_map(
+            |(row, name)| {
+                let form =
+                    move |has_context| Self { row, pattern: name.trim_start_matches('+'), has_context };
+                [Some(form(false)), name.starts_with('+').then(|| form(true))].into_iter().flatten()
+            },
+        )
     }
 
     fn types(self) -> impl Iterator<Item = Type> {
@@ -33,7 +36,8 @@ impl Form {
 
     /// Whether the library has it, rather than the header.
     fn is_exported(self, kind: Type) -> bool {
-        kind != LONG_DOUBLE || self.row.prototype.matches('T').count() == self.row.prototype.matches("T *").count()
+        kind != LONG_DOUBLE
+            || self.row.prototype.matches('T').count() == self.row.prototype.matches("T *").count()
     }
 
     fn name(self, kind: Type) -> String {
@@ -42,7 +46,10 @@ impl Form {
 
     /// The name that serves every type, if it has one.
     fn generic_name(self) -> Option<String> {
-        self.pattern.strip_prefix('#').filter(|_| self.row.prototype != REDUCE).map(|rest| format!("shmem{rest}"))
+        self.pattern
+            .strip_prefix('#')
+            .filter(|_| self.row.prototype != REDUCE)
+            .map(|rest| format!("shmem{rest}"))
     }
 
     fn result(self) -> &'static str {
@@ -75,14 +82,22 @@ impl Form {
             "shmem_ctx_t" => "*const u8",
             other => panic!("{other} has no Rust type"),
         };
-        let parameters = String::from_iter(self.parameters().map(|(c, name)| format!("{name}: {}, ", translate(c))));
+        let parameters =
+            String::from_iter(self.parameters().map(|(c, name)| format!("{name}: {}, ", translate(c))));
         let body = match self.row.prototype {
-            REDUCE => format!("reduce(NAME, to, from, count, [start, log_stride, size], sync, |a: T, b: T| {})", self.row.body),
+            REDUCE => format!(
+                "reduce(NAME, to, from, count, [start, log_stride, size], sync, |a: T, b: T| {})",
+                self.row.body
+            ),
             _ => self.row.body.to_owned(),
         };
         let (name, end) = (self.name(kind), if self.result() == "void" { ";" } else { "" });
-        let function = format!("({parameters}) -> {} {{ unsafe {{ {body}{end} }} }}", translate(self.result()));
-        format!("const _: () = {{ type T = {}; const NAME: &str = {name:?}; export!([{name:?}] {function}); }};\n", kind.2)
+        let function =
+            format!("({parameters}) -> {} {{ unsafe {{ {body}{end} }} }}", translate(self.result()));
+        format!(
+            "const _: () = {{ type T = {}; const NAME: &str = {name:?}; export!([{name:?}] {function}); }};\n",
+            kind.2
+        )
     }
 
     fn overload(self, generic: &str, kind: Type) -> String {
@@ -92,12 +107,15 @@ impl Form {
 
     /// The associations of a `_Generic`.
     fn cases(self) -> String {
-        Vec::from_iter(self.distinct_types().map(|kind| format!("{}: {}", kind.1, self.name(kind)))).join(", \\\n    ")
+        Vec::from_iter(self.distinct_types().map(|kind| format!("{}: {}", kind.1, self.name(kind))))
+            .join(", \\\n    ")
     }
 }
 
 fn exported() -> impl Iterator<Item = (Form, Type)> {
-    Form::all().flat_map(|form| form.types().filter(move |&kind| form.is_exported(kind)).map(move |kind| (form, kind)))
+    Form::all().flat_map(|form| {
+        form.types().filter(move |&kind| form.is_exported(kind)).map(move |kind| (form, kind))
+    })
 }
 
 /// The Rust source of the typed functions.
@@ -107,14 +125,17 @@ pub fn exports() -> String {
 
 /// The text of `shmem.h`.
 pub fn header() -> String {
-    let prototypes = String::from_iter(exported().map(|(form, kind)| form.in_c(&form.name(kind), kind) + ";\n"));
+    let prototypes =
+        String::from_iter(exported().map(|(form, kind)| form.in_c(&form.name(kind), kind) + ";\n"));
     let (mut overloads, mut macros) = (String::new(), String::new());
     for (form, generic) in Form::all().filter_map(|form| Some((form, form.generic_name()?))) {
         overloads.extend(form.distinct_types().map(|kind| form.overload(&generic, kind)));
         let (cases, is_alone) = (form.cases(), !form.row.names.contains(&format!("+{}", form.pattern)));
         if form.has_context {
             let plain = Form { has_context: false, ..form }.cases();
-            macros += &format!("#define {generic}(...) SHMALLOC_EITHER_(({plain}), ({cases}), __VA_ARGS__, 0)(__VA_ARGS__)\n");
+            macros += &format!(
+                "#define {generic}(...) SHMALLOC_EITHER_(({plain}), ({cases}), __VA_ARGS__, 0)(__VA_ARGS__)\n"
+            );
         } else if is_alone {
             macros += &format!("#define {generic}(at, ...) _Generic(*(at), {cases})(at, __VA_ARGS__)\n");
         }

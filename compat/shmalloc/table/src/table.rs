@@ -34,7 +34,8 @@ const FLOATS: &[Type] = &[("float", "float", "f32"), ("double", "double", "f64")
 const COMPLEX: &[Type] =
     &[("complexf", "shmalloc_complexf_", "Complex<f32>"), ("complexd", "shmalloc_complexd_", "Complex<f64>")];
 const WORDS: &[Type] = &[("32", "void", "[u8; 4]"), ("64", "void", "[u8; 8]")];
-const OTHER_SIZES: &[Type] = &[("8", "void", "[u8; 1]"), ("16", "void", "[u8; 2]"), ("128", "void", "[u8; 16]")];
+const OTHER_SIZES: &[Type] =
+    &[("8", "void", "[u8; 1]"), ("16", "void", "[u8; 2]"), ("128", "void", "[u8; 16]")];
 const BYTES: &[Type] = &[("mem", "void", "[u8; 1]")];
 const SIGNED: &[Type] = &[SHORTS[0], INTEGERS[0], INTEGERS[1], INTEGERS[2]];
 
@@ -55,14 +56,22 @@ pub struct Row {
 }
 
 const COPY: &str = "void (T *to, const T *from, size_t count, int pe)";
-const STRIDED: &str = "void (T *to, const T *from, ptrdiff_t to_stride, ptrdiff_t from_stride, size_t count, int pe)";
+const STRIDED: &str =
+    "void (T *to, const T *from, ptrdiff_t to_stride, ptrdiff_t from_stride, size_t count, int pe)";
 const LOAD: &str = "T (const T *at, int pe)";
 const STORE: &str = "void (T *at, T value, int pe)";
 const UPDATE: &str = "T (T *at, T value, int pe)";
-const GATHER: &str = "void (T *to, const T *from, size_t count, int start, int log_stride, int size, long *sync)";
-pub const REDUCE: &str = "void (T *to, const T *from, int count, int start, int log_stride, int size, T *work, long *sync)";
+const GATHER: &str =
+    "void (T *to, const T *from, size_t count, int start, int log_stride, int size, long *sync)";
+pub const REDUCE: &str =
+    "void (T *to, const T *from, int count, int start, int log_stride, int size, T *work, long *sync)";
 
-const fn row(names: &'static str, types: &'static [&'static [Type]], prototype: &'static str, body: &'static str) -> Row {
+const fn row(
+    names: &'static str,
+    types: &'static [&'static [Type]],
+    prototype: &'static str,
+    body: &'static str,
+) -> Row {
     Row { names, types, prototype, body }
 }
 

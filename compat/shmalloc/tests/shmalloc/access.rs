@@ -79,7 +79,9 @@ fn contexts_and_generic_forms_work_in_cpp() {
 #[test]
 fn collective_calls_and_locks_keep_in_step_and_sleep() {
     let program = build("together.c", &["-O0"]);
-    for (pes, scene) in [(2, "reuse"), (7, "reuse"), (2, "threads"), (5, "threads"), (2, "idle"), (40, "idle")] {
+    for (pes, scene) in
+        [(2, "reuse"), (7, "reuse"), (2, "threads"), (5, "threads"), (2, "idle"), (40, "idle")]
+    {
         run(&mut job(pes, &program, &[scene]));
     }
 }

@@ -59,7 +59,10 @@ fn a_wait_that_only_a_pe_which_has_gone_could_end_ends_the_job() {
 fn a_bad_collective_call_or_use_of_a_lock_is_named() {
     let program = program();
     for (deed, message) in [
-        ("wide", "shmem_barrier: the active set with start 0, log stride 1 and size 3 does not fit a job of 4"),
+        (
+            "wide",
+            "shmem_barrier: the active set with start 0, log stride 1 and size 3 does not fit a job of 4",
+        ),
         ("empty", "shmem_sync: the active set with start 2, log stride 0 and size 0 does not fit"),
         ("outside", "does not include this PE"),
         ("root", "shmem_broadcast64: the root is 2"),
@@ -72,7 +75,10 @@ fn a_bad_collective_call_or_use_of_a_lock_is_named() {
         ("relock", "PE 2: shmem_set_lock: it already holds"),
     ] {
         let (status, out, err) = outcome(&mut job(4, &program, &[deed, "sum"]));
-        assert!(status == Some(134) && err.contains(message) && !out.contains("done"), "{deed}: {status:?} {err}");
+        assert!(
+            status == Some(134) && err.contains(message) && !out.contains("done"),
+            "{deed}: {status:?} {err}"
+        );
     }
 }
 

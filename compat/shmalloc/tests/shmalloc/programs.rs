@@ -31,7 +31,8 @@ fn the_stencil_matches_the_serial_run() {
 
 #[test]
 fn the_sort_matches_a_serial_one() {
-    let mut keys = Vec::from_iter((1..=50_000u64).map(|index| index.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40));
+    let mut keys =
+        Vec::from_iter((1..=50_000u64).map(|index| index.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40));
     keys.sort();
     let checksum: u64 = keys.iter().zip(0..).map(|(key, place)| key * (place % 1009)).sum();
     let expected = format!("result: 50000 keys are sorted, with the checksum {checksum}\n");
@@ -68,14 +69,14 @@ fn open_mpi_prints_the_same() {
 }
 
 #[test]
-fn a_makefile_for_open_mpi_works_with_the_wrappers_in_place_of_its_cpp_and_c_tools() {
+fn a_makefile_for_open_mpi_works_with_our_oshcc_and_cpp_compiler() {
     let (prefix, folder) = ((installed("command"), installed("shmalloc")).1, scratch());
     assert!(!prefix.join("bin/oshcc").exists());
     let path = format!("{}:{}", prefix.join("libexec/shmalloc").display(), std::env::var("PATH").unwrap());
     let makefile = "CC = oshcc\nCXX = oshc++\nCFLAGS = -Wall -Werror\n\
         all: sort.o sort old\n\
-        \toshrun --mca btl self --oversubscribe -np 3 sort 100\n\
-        \toshrun -x WORD=hello -n 2 ./old\n";
+        \toshrun --mca btl self --oversubscribe -np 3 ./sort 100\n\
+        \toshrun -x WORD=hello -n 2 old\n";
     let old = "#include <cstdio>\n#include <cstdlib>\n#include <mpp/shmem.h>\n\
         int main() { start_pes(0); if (my_pe()) printf(\"%s %d\\n\", getenv(\"WORD\"), num_pes()); }";
     std::fs::copy(root().join(SORT.0), folder.path().join("sort.c")).unwrap();

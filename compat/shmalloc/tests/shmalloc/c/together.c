@@ -53,6 +53,16 @@ static void reuse(void) {
         CHECK(shmem_g(context, (const T *)at + 3, right) == 3);                                              \
     }
 
+#define BITS(T)                                                                                              \
+    {                                                                                                        \
+        static T at = 12;                                                                                    \
+        CHECK(shmem_atomic_fetch_and(&at, 14, right) == 12 && shmem_atomic_fetch_or(&at, 5, right) == 12);   \
+        CHECK(shmem_atomic_fetch_xor(&at, 3, right) == 13);                                                  \
+        CHECK(shmem_atomic_fetch_and(context, &at, 7, right) == 14);                                         \
+        CHECK(shmem_atomic_fetch_or(context, &at, 3, right) == 6);                                           \
+        CHECK(shmem_atomic_fetch_xor(context, &at, 9, right) == 7 && shmem_atomic_fetch(&at, right) == 14);  \
+    }
+
 static void names(void) {
     shmem_ctx_t context, other;
     CHECK(!shmem_ctx_create(SHMEM_CTX_PRIVATE, &context) && !shmem_ctx_create(0, &other) && context != other);
@@ -60,6 +70,7 @@ static void names(void) {
     MOVES(float) MOVES(double) MOVES(long double) MOVES(char) MOVES(signed char) MOVES(unsigned char)
     MOVES(short) MOVES(int) MOVES(long) MOVES(long long) MOVES(size_t) MOVES(int8_t)
     MOVES(unsigned short) MOVES(unsigned) MOVES(unsigned long) MOVES(unsigned long long)
+    BITS(unsigned) BITS(unsigned long) BITS(unsigned long long) BITS(int32_t) BITS(int64_t)
     shmem_ctx_destroy(context);
 
     static int old;

@@ -117,7 +117,8 @@ static void collectives(int first, int log, int members) {
     report("set");
 }
 
-/* Each PE works on its right neighbour's variable, through the generic forms. `...` is a context, or nothing. */
+/* Each PE works on its right neighbour's variable, through the generic forms. `...` is a context, or nothing.
+ * The bitwise operations that fetch are in together.c, since Open MPI 4.1.4 stores wrong values in them. */
 #define EXTENDED(T, ...)                                                                                     \
     static T at;                                                                                             \
     shmem_atomic_set(__VA_ARGS__ & at, (T)5.5, right);                                                       \
@@ -126,9 +127,6 @@ static void collectives(int first, int log, int members) {
     CHECK(shmem_atomic_fetch(__VA_ARGS__ & at, right) == 12)
 #define INTEGER(T, ...)                                                                                      \
     EXTENDED(T, __VA_ARGS__);                                                                                \
-    CHECK(shmem_atomic_fetch_and(__VA_ARGS__ & at, 6, right) == 12);                                         \
-    CHECK(shmem_atomic_fetch_or(__VA_ARGS__ & at, 5, right) == 4);                                           \
-    CHECK(shmem_atomic_fetch_xor(__VA_ARGS__ & at, 9, right) == 5);                                          \
     shmem_atomic_or(__VA_ARGS__ & at, 7, right), shmem_quiet();                                              \
     shmem_atomic_and(__VA_ARGS__ & at, 27, right), shmem_quiet();                                            \
     shmem_atomic_xor(__VA_ARGS__ & at, 3, right), shmem_quiet();                                             \
