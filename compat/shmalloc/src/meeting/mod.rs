@@ -91,6 +91,8 @@ struct Table {
     /// program's puts before it.
     stalls: AtomicU64,
     verdict: Verdict,
+    /// Microseconds on the monotonic clock. Relaxed: a hint.
+    no_yields_until: AtomicU64,
     rooms: [Room; ROOMS],
     slots: [Slot; MAX_PES],
 }

@@ -25,6 +25,10 @@ const PATIENCE: u32 = 4;
 const RETRY: u32 = 128;
 /// Turns that it then gives to the PEs that share its core. Each costs far less than a sleep.
 const YIELDS: u32 = 32;
+/// A yield that takes this long has given a whole time slice to something that computes, whereas a sleeper is let in
+/// as soon as it is woken. Then no PE yields for a while.
+const LONG_YIELD_MICROS: u64 = 1000;
+const REST_MICROS: u64 = 50_000;
 
 /// A word in whose lower half a change can be slept for.
 #[derive(Clone, Copy)]
@@ -78,7 +82,28 @@ impl Meeting {
         let is_worth_it = !self.is_crowded && (misses < PATIENCE || misses.is_multiple_of(RETRY));
         let has_paid = is_worth_it && (0..SPINS).any(|_| done() || (std::hint::spin_loop(), false).1);
         self.misses.store(if has_paid { 0 } else { misses.wrapping_add(1) }, Relaxed);
-        has_paid || (0..YIELDS).any(|_| done() || (std::thread::yield_now(), false).1)
+        has_paid || self.give_way(&done)
+    }
+
+    fn give_way(&self, done: &dyn Fn() -> bool) -> bool {
+        let now = || {
+            Duration::try_from(clock_gettime(ClockId::Monotonic)).map_or(0, |time| time.as_micros() as u64)
+        };
+        let mut before = now();
+        for _ in 0..YIELDS {
+            if done() {
+                return true;
+            } else if before < self.table.no_yields_until.load(Relaxed) {
+                break;
+            }
+            std::thread::yield_now();
+            let after = now();
+            if after - before > LONG_YIELD_MICROS {
+                self.table.no_yields_until.store(after + REST_MICROS, Relaxed);
+            }
+            before = after;
+        }
+        false
     }
 
     /// For a call that the program is likely to repeat until another PE has acted.
