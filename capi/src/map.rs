@@ -231,7 +231,7 @@ unsafe extern "C" fn shm_map_get_stats(map: *const c_void, stats: *mut MapStats,
         Ok(MapStats {
             entries,
             bytes: map.bytes(),
-            max_bytes: map.budget().unwrap_or(0),
+            max_bytes: map.max_bytes().unwrap_or(0),
             evictions: map.evictions(),
         })
     };

@@ -30,12 +30,12 @@ pub fn figures(structure: &Structure) -> (&'static str, Vec<Figure>) {
                 ("slowest_lag", "By how many messages.", slowest.map(|(_, lag)| lag)),
             ],
         ),
-        Structure::Map { entries, bytes, budget, evictions, .. } => (
+        Structure::Map { entries, bytes, max_bytes, evictions, .. } => (
             "map",
             vec![
                 ("entries", "Entries, with expired ones that have yet to be removed.", Some(entries)),
                 ("bytes", "What they count against the budget.", Some(bytes)),
-                ("max_bytes", "The budget.", budget),
+                ("max_bytes", "The budget.", max_bytes),
                 ("evictions", "Entries that were ever evicted before they expired.", Some(evictions)),
             ],
         ),
@@ -53,8 +53,8 @@ pub fn describe(structure: &Structure) -> String {
                 slowest.map_or(String::new(), |(pid, lag)| format!(", slowest {pid} is {lag} behind"));
             format!("topic, {published} published, {}{slowest}", count(subscribers, "subscriber"))
         }
-        Structure::Map { entries, bytes, budget, evictions, .. } => {
-            let cache = budget.map_or(String::new(), |budget| {
+        Structure::Map { entries, bytes, max_bytes, evictions, .. } => {
+            let cache = max_bytes.map_or(String::new(), |budget| {
                 format!(" of {}, {}", size(budget), count(evictions, "eviction"))
             });
             format!("map, {} in {}{cache}", count(entries, "key"), size(bytes))

@@ -47,7 +47,7 @@ impl Survey {
         Ok(progress::during("mapping", |_| (Self::of(path, &heap), heap.areas().collect())))
     }
 
-    fn of(path: &Path, heap: &Heap) -> Self {
+    pub fn of(path: &Path, heap: &Heap) -> Self {
         let with_block = |root: Root| {
             let block = heap.block_at(root.offset).ok();
             (root, block)
@@ -62,7 +62,7 @@ impl Survey {
         Self {
             path: path.to_owned(),
             stats,
-            refusals: heap.refusals(),
+            refusals: heap.refused_requests(),
             min_alloc: heap.min_alloc() as u64,
             max_alloc: heap.max_alloc() as u64,
             max_alloc_tight: tight.as_ref().unwrap_or(heap).max_alloc() as u64,

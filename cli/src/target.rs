@@ -32,7 +32,7 @@ impl Target {
 
 /// Where the heaps of a file start. An mmalloc file has several.
 pub fn positions(path: &Path) -> Result<Vec<u64>, Failure> {
-    let room = |heap: Heap| (heap.mapping().len() as u64).next_multiple_of(2 << 20);
+    let room = |heap: Heap| (heap.mapping().len() as u64).next_multiple_of(Options::FILE_STRIDE);
     let (mut positions, mut end) = (vec![0], room(look(path, 0)?));
     loop {
         match Options::new().read_only(true).file_position(end).open(path) {

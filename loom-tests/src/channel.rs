@@ -55,7 +55,7 @@ impl Heap {
         Ok(())
     }
 
-    pub fn stamps(&self) -> NoStamps {
+    pub fn sharing(&self) -> NoStamps {
         NoStamps
     }
 

@@ -154,7 +154,7 @@ impl Dict {
     /// The budget, if it is a cache.
     #[getter]
     fn max_bytes(&self) -> Option<u64> {
-        self.map.budget()
+        self.map.max_bytes()
     }
 
     /// How many entries were ever evicted before they expired.

@@ -24,6 +24,8 @@ const RELEASING: u16 = 0x8000;
 const CONTROL: u16 = 0xffff;
 /// The block's next three entries hold the offset of its control block.
 const BODY: u16 = 0xfffe;
+/// Each of those has 12 bits of it beside these, so that a slow sweep cannot take it for the id of a process.
+const PIECE: u16 = 0x7000;
 
 /// Who answers for a block that is marked as owned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,10 +133,9 @@ impl<'a, P: Platform> Owners<'a, P> {
 
     /// Makes a plain block of 64 bytes or more the body of a shared value. It has had an owner.
     pub fn make_body(&self, live: Live, control: u64) {
+        let piece = |index: u32| PIECE | (control >> MIN_ORDER >> (12 * index)) as u16 & 0xfff;
         // Relaxed: the mark publishes them.
-        for (index, entry) in
-            (0..).zip([BODY, control as u16, (control >> 16) as u16, (control >> 32) as u16])
-        {
+        for (index, entry) in (0..).zip([BODY, piece(0), piece(1), piece(2)]) {
             self.entry(live.offset + (index << MIN_ORDER)).store(entry, Relaxed);
         }
         self.set_mark(live, true);
@@ -144,8 +145,10 @@ impl<'a, P: Platform> Owners<'a, P> {
     #[inline]
     pub fn control_of(&self, live: Live) -> Option<u64> {
         // Relaxed: see `make_body`.
-        let part = |index: u64| u64::from(self.entry(live.offset + (index << MIN_ORDER)).load(Relaxed));
-        (self.keeper(live) == Some(Keeper::Body)).then(|| part(1) | part(2) << 16 | part(3) << 32)
+        let part =
+            |index: u64| u64::from(self.entry(live.offset + (index << MIN_ORDER)).load(Relaxed) & 0xfff);
+        (self.keeper(live) == Some(Keeper::Body))
+            .then(|| (part(1) | part(2) << 12 | part(3) << 24) << MIN_ORDER)
     }
 
     /// Gives a block that was imported plain the keeper that it has in `old`, if that is no process.

@@ -33,7 +33,7 @@ impl Heap {
 
     /// How many requests of any process were ever refused for their size or for lack of memory. Those that a
     /// cache answered by evicting count too.
-    pub fn refusals(&self) -> u64 {
+    pub fn refused_requests(&self) -> u64 {
         // Relaxed: it is only shown.
         self.core.header().refusals.load(Relaxed)
     }

@@ -23,6 +23,7 @@ use std::fmt;
 use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
 use std::sync::Mutex;
+use std::sync::atomic::AtomicBool;
 
 pub use exit::note_exit;
 pub use options::{Creation, Options};
@@ -63,6 +64,8 @@ pub struct Heap {
     purger: Mutex<Option<Ticker>>,
     /// Only under a memory checker.
     quarantine: Option<Quarantine>,
+    /// Whether a container has had memory from this handle. Relaxed: whoever passes that memory on orders it.
+    pub(crate) serves_containers: AtomicBool,
     writable: bool,
     created: bool,
 }

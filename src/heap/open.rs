@@ -56,13 +56,13 @@ impl Options {
     }
 
     fn placed(&self, file: HeapFile) -> Result<HeapFile, OpenError> {
-        const STRIDE: u64 = 2 << 20;
         let file = file.starting_at(self.file_position);
         let is_within = || {
-            fs::fstat(file.fresh_fd())
-                .is_ok_and(|stat| file.position(0) <= (stat.st_size as u64).next_multiple_of(STRIDE))
+            fs::fstat(file.fresh_fd()).is_ok_and(|stat| {
+                file.position(0) <= (stat.st_size as u64).next_multiple_of(Self::FILE_STRIDE)
+            })
         };
-        if self.file_position.is_none_or(|at| at.is_multiple_of(STRIDE) && is_within()) {
+        if self.file_position.is_none_or(|at| at.is_multiple_of(Self::FILE_STRIDE) && is_within()) {
             return Ok(file);
         }
         Err(OpenError::Setting {
@@ -376,6 +376,7 @@ impl Options {
             core: unsafe { Core::new(Region::new(metadata, layout.data), layout, self.fit, segment) },
             purger: Default::default(),
             quarantine,
+            serves_containers: false.into(),
             writable: !self.read_only,
             created,
         };

@@ -44,7 +44,7 @@ impl Heap {
     }
 
     #[inline(always)]
-    pub(crate) fn stamps(&self) -> Sharing<'_, Segment> {
+    pub(crate) fn sharing(&self) -> Sharing<'_, Segment> {
         self.core.sharing()
     }
 

@@ -2,6 +2,7 @@
 
 use std::alloc::Layout;
 use std::ptr::NonNull;
+use std::sync::atomic::Ordering::Relaxed;
 
 use allocator_api2::alloc::{AllocError, Allocator};
 
@@ -20,6 +21,9 @@ fn provide(heap: &Heap, layout: Layout, obtain: impl FnOnce() -> Result<Offset, 
     let start = if layout.size() == 0 {
         std::ptr::without_provenance_mut(layout.align())
     } else if heap.base().addr().get().is_multiple_of(layout.align()) {
+        if !heap.serves_containers.load(Relaxed) {
+            heap.serves_containers.store(true, Relaxed);
+        }
         heap.pointer(obtain().map_err(|_| AllocError)?)
     } else {
         // An aligned offset would be a misaligned address.

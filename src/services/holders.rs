@@ -26,7 +26,7 @@ impl Heap {
     /// As [`blocks`](Self::blocks), with the holder of each. It is exact if the heap is quiet, and takes memory in
     /// proportion to the blocks of structures.
     pub fn blocks_with_holders(&self) -> impl Iterator<Item = (Block, Holder)> {
-        let (sharing, processes) = (self.stamps(), self.core().processes());
+        let (sharing, processes) = (self.sharing(), self.core().processes());
         let (mut holders, mut known) = (Vec::new(), HashMap::new());
         let mut claim = |holder: Holder, mut blocks: Vec<u64>| {
             while let Some(block) = blocks.pop() {

@@ -43,7 +43,7 @@ pub enum Structure {
         /// What they count against the budget.
         bytes: u64,
         /// The budget, if it is a cache.
-        budget: Option<u64>,
+        max_bytes: Option<u64>,
         /// The entries that were ever evicted before they expired.
         evictions: u64,
     },
@@ -66,7 +66,7 @@ impl Heap {
             Structure::Map {
                 entries: totals.entries,
                 bytes: totals.bytes,
-                budget: site.budget(),
+                max_bytes: site.budget(),
                 evictions: totals.evictions,
             }
         };
@@ -77,7 +77,7 @@ impl Heap {
     /// The block that `root` points into and, if that is a structure or a cell, those that it leads to. A shared
     /// value comes as its control block.
     pub(super) fn blocks_under(&self, root: &Root) -> Vec<u64> {
-        let (sharing, Ok(own)) = (self.stamps(), self.block_at(root.offset)) else { return Vec::new() };
+        let (sharing, Ok(own)) = (self.sharing(), self.block_at(root.offset)) else { return Vec::new() };
         let mut blocks = vec![own.offset.get()];
         if let Some(site) = self.queue_site(root) {
             // SAFETY: as in `queue_at`.
@@ -113,7 +113,7 @@ impl Heap {
     fn queue_at(&self, root: &Root) -> Option<Structure> {
         let site = self.queue_site(root)?;
         // SAFETY: these calls only read, and bound what they find. Only unsafe code frees a root.
-        let ring = unsafe { site.ring(self.stamps()) };
+        let ring = unsafe { site.ring(self.sharing()) };
         Some(Structure::Queue { len: ring.len(), capacity: ring.capacity, closed: ring.is_closed() })
     }
 
@@ -123,9 +123,9 @@ impl Heap {
     }
 
     fn describe_topic(&self, ring: Broadcast<'_>) -> Structure {
-        let (processes, published) = (self.core().processes(), ring.end(self.stamps()));
+        let (processes, published) = (self.core().processes(), ring.end(self.sharing()));
         let living =
-            ring.readers(self.stamps()).filter(|reader| !processes.has_ended(self.segment(), reader.life));
+            ring.readers(self.sharing()).filter(|reader| !processes.has_ended(self.segment(), reader.life));
         let lags: Vec<(u32, u64)> = living
             .filter_map(|reader| {
                 let pid = processes.identity(processes.attached(reader.life)?)?.pid;
@@ -145,8 +145,9 @@ impl Heap {
                     Some(root.offset.get()),
                 ));
             }
-            let is_wrong = |link: Link| link != Link::NONE && !self.stamps().is_shared(link.control());
-            let mut messages = self.topic_at(&root).into_iter().flat_map(|ring| ring.messages(self.stamps()));
+            let is_wrong = |link: Link| link != Link::NONE && !self.sharing().is_shared(link.control());
+            let mut messages =
+                self.topic_at(&root).into_iter().flat_map(|ring| ring.messages(self.sharing()));
             if messages.any(|link| (0..SIGHTINGS).all(|_| is_wrong(link()))) {
                 return Err(Damage::new(
                     "a topic has a message that is no shared value",

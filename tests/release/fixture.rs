@@ -158,8 +158,13 @@ fn every_format_has_a_fixture() {
 #[ignore = "writes into the source tree"]
 fn write_the_fixture_of_this_version() {
     let folder = scratch();
-    let path = folder.path().join("heap");
-    write_heap(&path);
-    let packed = File::create_new(fixture(current_version(&path))).expect("a fixture is never rewritten");
-    run(Command::new("gzip").arg("-9nc").arg(&path).stdout(packed));
+    for (kind, write) in
+        [("heap.gz", write_heap as fn(&Path)), ("objects.heap.gz", crate::objects::write_heap)]
+    {
+        let path = folder.path().join(kind);
+        write(&path);
+        let name = fixture(current_version(&path)).with_extension("").with_extension(kind);
+        let packed = File::create_new(name).expect("a fixture is never rewritten");
+        run(Command::new("gzip").arg("-9nc").arg(&path).stdout(packed));
+    }
 }

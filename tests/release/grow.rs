@@ -6,11 +6,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use shm_alloc::{Block, Fit, Heap, OpenError, Options};
-use test_support::{Child, memory_scratch, scratch};
+use test_support::{Child, Traced, memory_scratch, scratch};
 
 use crate::contents::{self, use_up, verify};
 use crate::privilege::{become_user, mount, on_small_tmpfs};
-use crate::steps::{Traced, can_trace};
 use crate::upgrade::{WAYS, add_ballast, write_sparse};
 
 const MIB: u64 = 1 << 20;
@@ -119,11 +118,11 @@ fn kill_growers(stride: usize) {
     Child::isolated(|| {
         let (blocks, mut sizes) = (create(&path, Options::new().size(5 * MIB)), Vec::new());
         let bytes = fs::read(&path).unwrap();
-        for step in (0..).step_by(stride).take_while(|_| can_trace()) {
+        for step in (0..).step_by(stride).take_while(|_| Traced::is_possible()) {
             write_sparse(&path, &bytes);
             drop(open(&path));
-            let grower = Traced::start(|| Heap::grow_file(&path, 9 * MIB).unwrap());
-            let is_done = !(0..2 * step).all(|_| grower.call());
+            let mut grower = Traced::start(|| Heap::grow_file(&path, 9 * MIB).unwrap());
+            let is_done = !(0..2 * step).all(|_| grower.half_call());
             drop(grower);
             let heap = open(&path);
             verify(&heap);
@@ -168,7 +167,7 @@ fn nothing_that_an_opener_or_another_grower_does_meanwhile_is_lost() {
     Child::isolated(|| {
         create(&path, Options::new().size(5 * MIB));
         let bytes = fs::read(&path).unwrap();
-        for step in (0..).step_by(29).take_while(|_| can_trace()) {
+        for step in (0..).step_by(29).take_while(|_| Traced::is_possible()) {
             write_sparse(&path, &bytes);
             let grow = |size: u64| match Heap::grow_file(&path, size) {
                 Ok(()) => assert!(Options::new().read_only(true).open(&path).unwrap().capacity() >= size),
@@ -176,8 +175,8 @@ fn nothing_that_an_opener_or_another_grower_does_meanwhile_is_lost() {
                     assert!(matches!(error, OpenError::InUse | OpenError::Setting { .. }), "{error}")
                 }
             };
-            let grower = Traced::start(|| grow(9 * MIB));
-            if !(0..step).all(|_| grower.call()) {
+            let mut grower = Traced::start(|| grow(9 * MIB));
+            if !(0..step).all(|_| grower.half_call()) {
                 return;
             }
             let opener = Child::fork(|| {

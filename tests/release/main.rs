@@ -9,10 +9,10 @@ mod grow;
 mod install;
 mod killed_writer;
 mod layers;
+mod objects;
 mod old_library;
 #[path = "../reliability/privilege.rs"]
 #[allow(dead_code)]
 mod privilege;
-mod steps;
 mod symbols;
 mod upgrade;

@@ -10,11 +10,10 @@ use std::ptr::NonNull;
 use std::time::{Duration, Instant};
 
 use shm_alloc::{Block, Heap, OpenError, Options};
-use test_support::{Child, memory_scratch, root, run, skip};
+use test_support::{Child, Traced, memory_scratch, root, run, skip};
 
 use crate::contents::{use_up, verify};
 use crate::privilege::{deny, on_small_tmpfs};
-use crate::steps::{Traced, can_trace};
 
 const UPGRADING: u32 = 1002;
 /// The process records of these small heaps, and the fields in one.
@@ -203,12 +202,12 @@ fn a_heap_that_an_old_program_may_be_using_is_refused() {
 #[test]
 fn an_old_program_that_had_read_the_version_already_keeps_its_heap() {
     for_each_way(|way, path, bytes| {
-        if way == Way::Path && can_trace() {
+        if way == Way::Path && Traced::is_possible() {
             let refused =
                 || assert!(matches!(way.open(path, false), Err(OpenError::InUseByOldRelease { .. })));
-            let upgrader = Traced::start(refused);
+            let mut upgrader = Traced::start(refused);
             while version(path) != UPGRADING {
-                assert!(upgrader.call());
+                assert!(upgrader.half_call());
             }
             let _lock = lock_a_token(path);
             upgrader.finish();
@@ -246,10 +245,10 @@ fn kill_upgraders(stride: usize) {
         let (blocks, mut versions) = (read(way, path), Vec::new());
         // In supplied memory it makes only a few.
         let stride = if way == Way::Path { stride } else { 1 };
-        for step in (0..).step_by(stride).take_while(|_| can_trace()) {
+        for step in (0..).step_by(stride).take_while(|_| Traced::is_possible()) {
             write_sparse(path, bytes);
-            let upgrader = Traced::start(|| drop(way.open(path, false).unwrap()));
-            let is_done = !(0..2 * step).all(|_| upgrader.call());
+            let mut upgrader = Traced::start(|| drop(way.open(path, false).unwrap()));
+            let is_done = !(0..2 * step).all(|_| upgrader.half_call());
             drop(upgrader);
             versions.push(version(path));
             assert!(version(path) == 2 || read(way, path) == blocks, "step {step}");
@@ -277,7 +276,7 @@ fn a_kill_at_any_system_call_loses_nothing() {
 #[test]
 #[ignore = "long"]
 fn a_kill_after_any_write_loses_nothing() {
-    if cfg!(target_endian = "big") || !can_trace() {
+    if cfg!(target_endian = "big") || !Traced::is_possible() {
         return skip("it needs a little-endian machine that can trace");
     }
     let (way, folder) = (Way::Path, memory_scratch());
@@ -289,12 +288,12 @@ fn a_kill_after_any_write_loses_nothing() {
     let data = reader.base().addr().get() - reader.mapping().addr().get();
     let pages: Vec<_> = (0..data).step_by(4096).filter(|&at| now()[at..at + 4096] != [0; 4096]).collect();
 
-    let upgrader = Traced::start(|| drop(way.open(path, false).unwrap()));
+    let mut upgrader = Traced::start(|| drop(way.open(path, false).unwrap()));
     while version(path) != UPGRADING {
-        assert!(upgrader.call());
+        assert!(upgrader.half_call());
     }
     let (mut seen, mut states) = (now().to_vec(), 0);
-    while upgrader.instruction() && now()[8] != 2 {
+    while upgrader.step(1) == 1 && now()[8] != 2 {
         if pages.iter().any(|&at| now()[at..at + 4096] != seen[at..at + 4096]) {
             (seen, states) = (now().to_vec(), states + 1);
             write_sparse(&copy, &seen);
@@ -311,10 +310,10 @@ fn a_kill_after_any_write_loses_nothing() {
 #[ignore = "long"]
 fn an_opener_gives_up_on_a_stopped_upgrader_and_harms_nothing() {
     for_each_way(|way, path, _| {
-        if can_trace() {
-            let upgrader = Traced::start(|| drop(way.open(path, false).unwrap()));
+        if Traced::is_possible() {
+            let mut upgrader = Traced::start(|| drop(way.open(path, false).unwrap()));
             while version(path) != UPGRADING {
-                assert!(upgrader.call());
+                assert!(upgrader.half_call());
             }
             let refused = |read_only| {
                 Child::fork(move || assert!(matches!(way.open(path, read_only), Err(OpenError::Busy))))

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use proptest::prelude::any;
 use proptest::test_runner::{Config, RngSeed, TestCaseError, TestRunner};
-use shm_alloc::{Block, Heap, Options};
+use shm_alloc::{Block, Heap, Options, ShmArc, ShmBox};
 use test_support::Child;
 
 use crate::specimen::{Specimen, Wound, examine, read_word};
@@ -21,6 +21,14 @@ fn seeded_damage_to_format_1_crashes_and_hangs_nothing() {
         return test_support::skip("the fixtures are little-endian");
     }
     wound_at_random(Specimen::of_format_1, 1);
+}
+
+#[test]
+fn seeded_damage_to_the_structures_crashes_and_hangs_nothing() {
+    if cfg!(target_endian = "big") {
+        return test_support::skip("the fixtures are little-endian");
+    }
+    wound_at_random(Specimen::of_objects, 2);
 }
 
 fn wound_at_random(specimen: fn() -> Specimen, scale: u32) {
@@ -127,6 +135,18 @@ fn check_names_each_kind_of_fault() {
             assert!(!examine(&file));
         }
     });
+}
+
+/// A sweep that was stopped may still look for a dead process's id at any place in the table.
+#[test]
+fn the_owner_entries_of_a_shared_value_are_no_ids() {
+    let heap = Options::new().size(crate::specimen::CAPACITY).anonymous().unwrap();
+    let value = ShmArc::from_box(ShmBox::from_slice(&heap, &[0u8; 5000]).unwrap()).unwrap();
+    let file = File::from(heap.fd().unwrap().try_clone_to_owned().unwrap());
+    let entries = read_word(&file, table::OWNERS + heap.offset_of(&*value).get() / 16 * 2);
+    let entries =
+        entries.to_ne_bytes().as_chunks().0.iter().map(|&pair| u16::from_ne_bytes(pair)).collect::<Vec<_>>();
+    assert!(entries[0] == 0xfffe && entries.iter().all(|entry| entry & 0x7fff > 16_384), "{entries:x?}");
 }
 
 #[test]

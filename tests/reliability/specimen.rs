@@ -51,24 +51,24 @@ impl Specimen {
             tight.allocate(size).unwrap();
         }
         drop(tight);
-        Self::of(&first)
+        Self::of(&first, false)
     }
 
     /// A heap that the first release wrote, which is upgraded when a copy is opened.
     pub fn of_format_1() -> Self {
-        let file = memfd();
-        let mut gzip = Command::new("gzip");
-        let mut gzip =
-            gzip.arg("-d").stdin(Stdio::piped()).stdout(file.try_clone().unwrap()).spawn().unwrap();
-        gzip.stdin.take().unwrap().write_all(include_bytes!("../fixtures/format-1.mixed.heap.gz")).unwrap();
-        assert!(gzip.wait().unwrap().success());
-        Self::of(&Options::new().read_only(true).open_fd(file).unwrap())
+        Self::of(&unpacked(include_bytes!("../fixtures/format-1.mixed.heap.gz")), false)
     }
 
-    fn of(heap: &Heap) -> Self {
+    /// A heap with every kind of object. Its blocks are wounded too, since the structures lie in them.
+    pub fn of_objects() -> Self {
+        Self::of(&unpacked(include_bytes!("../fixtures/format-2.objects.heap.gz")), true)
+    }
+
+    fn of(heap: &Heap, with_blocks: bool) -> Self {
         heap.check().unwrap();
         let file = File::from(heap.fd().unwrap().try_clone_to_owned().unwrap());
-        let mut metadata = vec![0; heap.base().addr().get() - heap.mapping().addr().get()];
+        let start = heap.base().addr().get() - heap.mapping().addr().get();
+        let mut metadata = vec![0; if with_blocks { file.metadata().unwrap().len() as usize } else { start }];
         file.read_exact_at(&mut metadata, 0).unwrap();
         let used = |bytes: &[u8]| bytes.iter().any(|&byte| byte != 0);
         let pages = (0..).step_by(PAGE).zip(metadata.chunks(PAGE)).filter(|(_, page)| used(page));
@@ -120,6 +120,15 @@ impl Specimen {
     }
 }
 
+fn unpacked(bytes: &[u8]) -> Heap {
+    let file = memfd();
+    let mut gzip = Command::new("gzip");
+    let mut gzip = gzip.arg("-d").stdin(Stdio::piped()).stdout(file.try_clone().unwrap()).spawn().unwrap();
+    gzip.stdin.take().unwrap().write_all(bytes).unwrap();
+    assert!(gzip.wait().unwrap().success());
+    Options::new().read_only(true).open_fd(file).unwrap()
+}
+
 fn memfd() -> File {
     // SAFETY: the name is a C string.
     let fd = unsafe { libc::memfd_create(c"specimen".as_ptr(), libc::MFD_CLOEXEC) };
@@ -141,6 +150,8 @@ fn inspect(heap: &Heap) -> bool {
     let (blocks, last) = heap.blocks().fold((0, None), |(count, _), block| (count + 1, Some(block)));
     let in_areas: u64 = heap.areas().map(|area| area.live_blocks).sum();
     let found = last.map(|block| heap.block_at(block.offset).ok());
+    heap.roots().iter().for_each(|root| _ = heap.structure(root));
+    assert_eq!((heap.sites(), heap.blocks_with_holders().count() as u64).1, blocks);
     let sound = heap.check().is_ok();
     if sound {
         assert_eq!((blocks, in_areas), (stats.live_blocks, stats.live_blocks));

@@ -243,3 +243,15 @@ fn check_names_a_damaged_value() {
     unsafe { heap.pointer(ShmArc::offset(&value).offset()).sub(64).cast::<u64>().write(0) };
     assert!(heap.check().unwrap_err().to_string().contains("a shared value has an impossible count"));
 }
+
+#[test]
+fn a_cell_that_safe_code_can_move_takes_no_value() {
+    let heap = new_heap();
+    let (boxed, value) = (allocator_api2::boxed::Box::new_in(ShmCell::new(), &heap), filled(&heap, 9, 1));
+    heap.set_root("boxed", heap.offset_of(&*boxed)).unwrap();
+    assert_eq!(boxed.store(&heap, &value), Err(Error::Foreign));
+    assert_eq!(boxed.swap(&heap, &value).err(), Some(Error::Foreign));
+    assert_eq!(boxed.compare_and_swap(&heap, None, &value), Err(Error::Foreign));
+    let cells = heap.find_or_create("cells", <[ShmCell<[u8]>; 3]>::default).unwrap();
+    assert_eq!(cells[2].store(&heap, &value), Ok(()));
+}

@@ -1,4 +1,6 @@
-//! Workers that use every structure at once, in a heap that keeps running short, and die at random.
+//! Workers that use every structure at once, and die at random. Both fits share the heap, threads come and go, and a
+//! survivor keeps plain blocks too. Most rounds run short of memory all the time. The others have several times the
+//! room that living workers can use, so a refusal there is false.
 //!
 //! `STORM_KILLS` and `STORM_SEED` change the number of kills and the seed.
 
@@ -7,6 +9,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use shm_alloc::ffi::{self, Message};
 use shm_alloc::{
     Error, Fit, Heap, Map, Options, Queue, ShmArc, ShmBox, ShmCell, ShmMutex, ShmMutexGuard, Topic, WhenSlow,
 };
@@ -21,8 +24,9 @@ struct Shared {
     /// Both are equal unless a holder died.
     pair: ShmMutex<[u64; 2]>,
     steps: AtomicU64,
+    refusals: AtomicU64,
 }
-shm_alloc::fingerprint!(Shared { cells, pair, steps });
+shm_alloc::fingerprint!(Shared { cells, pair, steps, refusals });
 
 /// Each byte follows from the length, so memory that was used again shows.
 fn stamp(len: usize) -> u8 {
@@ -58,7 +62,7 @@ fn work(heap: &Heap, mut rng: Rng, keeps_going: impl Fn() -> bool) {
         let mut step = || -> Result<(), Error> {
             let key = rng.u16(..3000).to_ne_bytes();
             let ttl = rng.bool().then(|| Duration::from_millis(rng.u64(..50)));
-            match rng.u32(..24) {
+            match rng.u32(..26) {
                 0 | 1 => held.push_back(new_value(heap, &mut rng)?),
                 2 => held.extend(cell.load(heap)?),
                 3 => cell.store(heap, held.back())?,
@@ -88,6 +92,18 @@ fn work(heap: &Heap, mut rng: Rng, keeps_going: impl Fn() -> bool) {
                 19 => _ = cache.put_if_absent(key, &new_box(heap, &mut rng)?, ttl)?,
                 20 | 21 => cache.get_ref(key)?.iter().for_each(|value| verify(value)),
                 22 => _ = cache.remove(key)?,
+                23 => {
+                    let parts = [new_value(heap, &mut rng)?, new_value(heap, &mut rng)?];
+                    ffi::send_shared(
+                        &queue,
+                        &ffi::bundle(heap, &[stamp(9); 9], &parts)?,
+                        Some(Duration::ZERO),
+                    )?
+                }
+                24 => match ffi::recv_any(&queue, Some(Duration::ZERO))? {
+                    Message::Boxed(bytes) => verify(&bytes),
+                    Message::Shared(whole) => held.extend(ffi::parts(&whole)?.unwrap()),
+                },
                 _ if rng.u32(..300) == 0 => _ = heap.trim()?,
                 _ => {}
             }
@@ -101,8 +117,45 @@ fn work(heap: &Heap, mut rng: Rng, keeps_going: impl Fn() -> bool) {
         while held.len() > 10 || result == Err(Error::OutOfMemory) && !held.is_empty() {
             verify(&held.remove(rng.usize(..held.len())).unwrap());
         }
+        shared.refusals.fetch_add(u64::from(result == Err(Error::OutOfMemory)), Relaxed);
         shared.steps.fetch_add(1, Relaxed);
     }
+}
+
+/// Works in one short thread after the other, and in between replaces a plain block.
+fn survive(heap: &Heap, mut rng: Rng, keeps_going: impl Fn() -> bool) {
+    let mut plain = VecDeque::new();
+    while keeps_going() || !plain.is_empty() {
+        if keeps_going() {
+            let (own, steps) = (rng.fork(), AtomicU64::new(rng.u64(..400)));
+            std::thread::scope(|scope| {
+                _ = scope.spawn(|| work(heap, own, || steps.fetch_add(1, Relaxed) < 400))
+            });
+            let boxed = new_box(heap, &mut rng).ok();
+            plain.extend(boxed.map(|boxed| (boxed.len(), ShmBox::into_offset(boxed).offset())));
+        }
+        if let Some((len, block)) = (plain.len() > 8 || !keeps_going()).then(|| plain.pop_front()).flatten() {
+            // SAFETY: a plain block of that length, which only this process knows.
+            unsafe {
+                verify(std::slice::from_raw_parts(heap.pointer(block), len));
+                heap.free(block).unwrap();
+            }
+        }
+    }
+}
+
+/// With no call to `recover` first, requests must get every block that nothing leads to.
+fn fill_and_empty(heap: &Heap) {
+    let sizes = (4..=20).rev().map(|order| 1 << order);
+    let blocks = Vec::from_iter(
+        sizes.flat_map(|size| std::iter::from_fn(move || heap.allocate_aligned(size, size).ok())),
+    );
+    let full = heap.stats();
+    heap.recover().unwrap();
+    assert_eq!((full.largest_free_block, full.longest_free_run, full.lost_bytes), (0, 0, 0));
+    assert_eq!(heap.stats().live_bytes, full.live_bytes);
+    // SAFETY: nothing uses the blocks.
+    blocks.into_iter().for_each(|block| unsafe { heap.free(block) }.unwrap());
 }
 
 /// Has a timer of the kernel kill this process, wherever it then is.
@@ -113,18 +166,20 @@ fn die_in(microseconds: i64) {
 }
 
 fn round(rng: &mut Rng, kills: u64) {
-    let fit = if rng.bool() { Fit::Tight } else { Fit::Pow2 };
-    let heap = Options::new().size(8 << 20).fit(fit).anonymous().unwrap();
+    let is_roomy = rng.u32(..3) == 0;
+    let heap = Options::new().size(if is_roomy { 32 << 20 } else { 8 << 20 }).anonymous().unwrap();
+    let tight = Options::new().fit(Fit::Tight).open_fd(heap.fd().unwrap()).unwrap();
+    let fits = [&heap, &tight];
     let shared = heap.find_or_create("shared", Shared::default).unwrap();
     <Queue>::find_or_create(&heap, "queue", 5).and(<Topic>::find_or_create(&heap, "topic", 3)).unwrap();
-    let budget = [1 << 20, 1 << 40][rng.usize(..2)];
+    let budget = if is_roomy || rng.bool() { 1 << 20 } else { 1 << 40 };
     let cache = <Map>::find_or_create(&heap, "cache", Some(budget)).unwrap();
     let is_over = ShmBox::new(&heap, AtomicU64::new(0)).unwrap();
-    let survivor = Child::fork(|| work(&heap, rng.fork(), || is_over.load(Relaxed) == 0));
+    let survivor = Child::fork(|| survive(fits[rng.usize(..2)], rng.fork(), || is_over.load(Relaxed) == 0));
     let mut victims = VecDeque::new();
     for kill in 0..kills {
-        let (own, life) = (rng.fork(), rng.i64(100..4000));
-        victims.push_back(Child::fork(|| (die_in(life), work(&heap, own, || true)).1));
+        let (fit, own, life) = (fits[rng.usize(..2)], rng.fork(), rng.i64(100..4000));
+        victims.push_back(Child::fork(|| (die_in(life), work(fit, own, || true)).1));
         if kill % 16 == 0 {
             heap.check().unwrap();
         }
@@ -140,6 +195,8 @@ fn round(rng: &mut Rng, kills: u64) {
     eventually(|| shared.steps.load(Relaxed) > 1000);
     is_over.store(1, Relaxed);
     survivor.join();
+    assert!(!is_roomy || shared.refusals.load(Relaxed) == 0, "a false refusal");
+    fill_and_empty(&heap);
     shared
         .cells
         .iter()

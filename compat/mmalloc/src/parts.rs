@@ -21,7 +21,7 @@ const MOST: usize = 40;
 const SMALLEST: usize = 1 << 21;
 
 /// Heaps start at multiples of this. So does the data of each that has more than `ALIGNED` bytes.
-const STRIDE: usize = 2 << 20;
+const STRIDE: usize = shm_alloc::Options::FILE_STRIDE as usize;
 pub const ALIGNED: usize = 16 << 20;
 
 /// The reserve where the whole room cannot be mapped and no limit says why, as under Valgrind.

@@ -122,7 +122,7 @@ impl<'h, V: ?Sized> Map<'h, V> {
     }
 
     /// The most [`bytes`](Self::bytes) that it keeps, if it is a cache.
-    pub fn budget(&self) -> Option<u64> {
+    pub fn max_bytes(&self) -> Option<u64> {
         self.site.budget()
     }
 
@@ -136,16 +136,16 @@ impl<'h, V: ?Sized> Map<'h, V> {
 impl<'h, V: Contents + Fingerprint + IntoBytes + Immutable + ?Sized> Map<'h, V> {
     const KIND: u64 = kind_of(describe("<map>", &[V::FINGERPRINT]));
 
-    /// The map called `name`, made if there is none. With a `budget` in bytes, a put evicts entries to stay
+    /// The map called `name`, made if there is none. With `max_bytes` as its budget, a put evicts entries to stay
     /// within that, and when the heap is full. An existing map keeps its budget. Any other root of that name
     /// is [`Error::WrongType`].
     pub fn find_or_create(
         heap: &'h Heap,
         name: impl AsRef<[u8]>,
-        budget: Option<u64>,
+        max_bytes: Option<u64>,
     ) -> Result<Self, Error> {
         // A budget of 0 admits nothing, like one of 1.
-        let (budget, align) = (budget.map_or(0, |bytes| bytes.max(1)), room_for::<V::Unit>(0) as u64);
+        let (budget, align) = (max_bytes.map_or(0, |bytes| bytes.max(1)), room_for::<V::Unit>(0) as u64);
         // SAFETY: only unsafe code frees a root.
         unsafe {
             Self::from_offset(heap, MapSite::find_or_create(heap, name.as_ref(), Self::KIND, budget, align)?)
@@ -343,7 +343,7 @@ impl<V: ?Sized> fmt::Debug for Map<'_, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Map")
             .field("offset", &self.offset())
-            .field("budget", &self.budget())
+            .field("max_bytes", &self.max_bytes())
             .finish_non_exhaustive()
     }
 }

@@ -78,13 +78,13 @@ impl<'h> Site<'h> {
     }
 
     pub fn totals(self) -> Totals {
-        self.tallies().sum(self.heap.stamps())
+        self.tallies().sum(self.heap.sharing())
     }
 
     /// Passes the map's further blocks to `visit`, and returns whether every slot leads to live blocks and no
     /// branch is reached twice. A slot counts as wrong only if it looks so `sightings` times in a row.
     pub fn walk(self, sightings: u32, mut visit: impl FnMut(u64)) -> bool {
-        let (sharing, root) = (self.heap.stamps(), self.offset().get() + ROOT);
+        let (sharing, root) = (self.heap.sharing(), self.offset().get() + ROOT);
         let is_live = |offset: u64| self.heap.usable_size(Offset::new(offset)).is_ok();
         let (mut slots, mut branches) =
             (Vec::from_iter((root..root + ROOT_BYTES).step_by(8)), HashSet::new());

@@ -114,7 +114,7 @@ impl<'h> Channel<'h> {
     #[inline(always)]
     pub fn ring(&self) -> Ring<impl Stamps + use<'h>> {
         // SAFETY: by the contract of `at`.
-        unsafe { self.site.ring(self.heap.stamps()) }
+        unsafe { self.site.ring(self.heap.sharing()) }
     }
 
     #[inline(always)]

@@ -136,7 +136,7 @@ impl Heap {
     }
 
     fn table<'a>(&'a self, region: &'a Region) -> Table<'a, impl Stamps, WORDS> {
-        Table { stamps: self.stamps(), region, records: RECORDS, limit: Self::MAX_ROOTS as u32 }
+        Table { stamps: self.sharing(), region, records: RECORDS, limit: Self::MAX_ROOTS as u32 }
     }
 
     fn look_up(&self, key: &Key) -> Option<Value> {
@@ -159,6 +159,15 @@ impl Heap {
         };
         let decide = |old: Option<&_>| if accept(old.map(Value::of)) { change } else { Change::Keep };
         Ok(self.table(&region).update(&key.0, decide, plainly)?.as_ref().map(Value::of))
+    }
+
+    /// Whether `offset` lies in an object that safe code only ever borrows.
+    #[cold]
+    pub(crate) fn is_in_typed_root(&self, offset: Offset) -> bool {
+        let has_it = |root: &Root| {
+            root.fingerprint.is_some() && self.block_at(offset).is_ok_and(|block| block.offset == root.offset)
+        };
+        self.roots().iter().any(has_it)
     }
 
     /// The root called `name`, which must be of this kind.

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use zerocopy::FromZeros;
 
@@ -47,6 +48,18 @@ impl<T: ?Sized> ShmCell<T> {
         heap.segment().position(&self.0).ok_or(Error::Foreign)?;
         Ok((heap.context()?, &self.0))
     }
+
+    /// As [`word`](Self::word), for filling it. A container would let safe code move a full cell to another heap,
+    /// where its link means something else. So where there are containers, only a cell in a root gets a first value.
+    #[inline]
+    fn word_to_fill<'h>(&self, heap: &'h Heap) -> Result<(Context<'h, Segment>, &AtomicU64), Error> {
+        // Relaxed: a cell in a container is always empty.
+        let may_move = heap.serves_containers.load(Relaxed) && self.0.load(Relaxed) == 0;
+        if may_move && !heap.is_in_typed_root(heap.offset_of(self)) {
+            return Err(Error::Foreign);
+        }
+        self.word(heap)
+    }
 }
 
 fn link<T: Contents + ?Sized>(heap: &Heap, value: Option<&ShmArc<'_, T>>) -> Result<Link, Error> {
@@ -80,7 +93,7 @@ impl<T: Contents + Fingerprint + ?Sized> ShmCell<T> {
     where
         T: 'v,
     {
-        let (context, word) = self.word(heap)?;
+        let (context, word) = self.word_to_fill(heap)?;
         context.store(word, link(heap, value.into())?)
     }
 
@@ -93,7 +106,7 @@ impl<T: Contents + Fingerprint + ?Sized> ShmCell<T> {
     where
         T: 'v,
     {
-        let (context, word) = self.word(heap)?;
+        let (context, word) = self.word_to_fill(heap)?;
         Self::found(heap, context, context.swap(word, link(heap, value.into())?)?)
     }
 
@@ -107,7 +120,7 @@ impl<T: Contents + Fingerprint + ?Sized> ShmCell<T> {
     where
         T: 'v,
     {
-        let (context, word) = self.word(heap)?;
+        let (context, word) = self.word_to_fill(heap)?;
         context.replace(word, link(heap, current.into())?, link(heap, new.into())?)
     }
 }

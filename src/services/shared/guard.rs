@@ -37,7 +37,7 @@ impl<'h> Guard<'h> {
     pub(crate) fn park(self) -> Offset {
         let mut this = ManuallyDrop::new(self);
         // SAFETY: `this` is never dropped, and the hazard is not used again.
-        this.heap.stamps().park(unsafe { ManuallyDrop::take(&mut this.hazard) }, Parked::Guard);
+        this.heap.sharing().park(unsafe { ManuallyDrop::take(&mut this.hazard) }, Parked::Guard);
         this.offset
     }
 }

@@ -65,7 +65,7 @@ impl<'h, T: ?Sized> Subscription<'h, T> {
     /// Waits until a receive would not. A signal handler ends it with [`Error::Interrupted`].
     pub fn wait(&self, timeout: Option<Duration>) -> Result<(), Error> {
         self.require_own()?;
-        self.ring.header.receivers.until(timeout, |_| self.ring.has_message(self.heap.stamps(), self.at))
+        self.ring.header.receivers.until(timeout, |_| self.ring.has_message(self.heap.sharing(), self.at))
     }
 
     /// A descriptor for `poll` and `epoll`. It becomes readable when a message waits, and stays so until

@@ -2,7 +2,7 @@
 //!
 //! A heap's file is megabytes of zeros, so the input is not the file but a list of wounds to the
 //! metadata that a sound heap has in use. Four bytes left over cut the file short. The first byte
-//! chooses the format.
+//! chooses the heap.
 
 #![no_main]
 
@@ -13,11 +13,11 @@ use std::sync::LazyLock;
 
 use specimen::{Specimen, examine};
 
-static SPECIMENS: LazyLock<[Specimen; 2]> = LazyLock::new(|| [Specimen::grow(), Specimen::of_format_1()]);
+static SPECIMENS: LazyLock<[Specimen; 3]> = LazyLock::new(|| [Specimen::grow(), Specimen::of_format_1(), Specimen::of_objects()]);
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((format, input)) = input.split_first() else { return };
-    let specimen = &SPECIMENS[usize::from(format % 2)];
+    let specimen = &SPECIMENS[usize::from(format % 3)];
     let file = specimen.copy();
     let (wounds, rest) = input.as_chunks();
     wounds.iter().for_each(|&wound| specimen.wound(&file, wound));

@@ -46,6 +46,21 @@ impl Traced {
         Some(Self { child, is_done: false })
     }
 
+    /// Whether a child can be traced. If not, it says that the test is skipped.
+    pub fn is_possible() -> bool {
+        Self::fork(|| (), |()| ()).is_some()
+    }
+
+    /// As [`fork`](Self::fork), with nothing to prepare, where tracing [is possible](Self::is_possible).
+    pub fn start(work: impl FnOnce()) -> Self {
+        Self::fork(|| (), |()| work()).unwrap()
+    }
+
+    /// Runs to the next entry into a system call or exit from one. False once the work is done.
+    pub fn half_call(&mut self) -> bool {
+        self.resume(libc::PTRACE_SYSCALL)
+    }
+
     /// False once the work is done.
     fn resume(&mut self, request: impl Into<i64>) -> bool {
         if !self.is_done {

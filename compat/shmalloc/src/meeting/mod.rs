@@ -91,8 +91,7 @@ struct Table {
     /// program's puts before it.
     stalls: AtomicU64,
     verdict: Verdict,
-    /// Microseconds on the monotonic clock. Relaxed: a hint.
-    no_yields_until: AtomicU64,
+    rest: wait::Rest,
     rooms: [Room; ROOMS],
     slots: [Slot; MAX_PES],
 }

@@ -25,10 +25,18 @@ const PATIENCE: u32 = 4;
 const RETRY: u32 = 128;
 /// Turns that it then gives to the PEs that share its core. Each costs far less than a sleep.
 const YIELDS: u32 = 32;
-/// A yield that takes this long has given a whole time slice to something that computes, whereas a sleeper is let in
-/// as soon as it is woken. Then no PE yields for a while.
-const LONG_YIELD_MICROS: u64 = 1000;
-const REST_MICROS: u64 = 50_000;
+/// A yield of this many microseconds has given a whole time slice to something that computes, whereas a sleeper is let
+/// in as soon as it is woken.
+const LONG_YIELD: u64 = 1000;
+const LONGEST_REST: u64 = 250_000;
+
+/// After a long yield no PE yields for a time, which grows while they keep coming. Both are microseconds of the
+/// monotonic clock. Relaxed: they are hints.
+#[repr(C)]
+pub struct Rest {
+    end: AtomicU64,
+    length: AtomicU64,
+}
 
 /// A word in whose lower half a change can be slept for.
 #[derive(Clone, Copy)]
@@ -89,17 +97,20 @@ impl Meeting {
         let now = || {
             Duration::try_from(clock_gettime(ClockId::Monotonic)).map_or(0, |time| time.as_micros() as u64)
         };
-        let mut before = now();
+        let (mut before, Rest { end, length }) = (now(), &self.table.rest);
         for _ in 0..YIELDS {
             if done() {
                 return true;
-            } else if before < self.table.no_yields_until.load(Relaxed) {
+            } else if before < end.load(Relaxed) {
                 break;
             }
             std::thread::yield_now();
-            let after = now();
-            if after - before > LONG_YIELD_MICROS {
-                self.table.no_yields_until.store(after + REST_MICROS, Relaxed);
+            let (after, last_end) = (now(), end.load(Relaxed));
+            if after - before > LONG_YIELD && before >= last_end {
+                let is_again = before - last_end < 4 * LONG_YIELD;
+                let next = if is_again { LONGEST_REST.min(4 * length.load(Relaxed)) } else { LONG_YIELD };
+                length.store(next, Relaxed);
+                end.store(after + next, Relaxed);
             }
             before = after;
         }
