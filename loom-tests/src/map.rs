@@ -2,6 +2,7 @@
 //!
 //! A key is one byte, which is also the top of its hash, and all tags are equal. A bucket has two entries.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use crate::machine::{long_model, race};
@@ -199,4 +200,76 @@ fn a_kill_leaves_the_old_value_or_the_new_and_exact_totals() {
             map.dismantle().unwrap();
         });
     }
+}
+
+/// A clock at whose first reading something else happens.
+struct Clock<'c>(u64, Cell<Option<&'c dyn Fn()>>);
+
+impl Surroundings for Clock<'_> {
+    fn hash(&self, key: &[u8]) -> u64 {
+        Plain.hash(key)
+    }
+
+    fn now(&self) -> u64 {
+        self.1.take().inspect(|meanwhile| meanwhile());
+        self.0
+    }
+}
+
+fn at<'c>(
+    client: &'c Client,
+    block: u64,
+    time: u64,
+    meanwhile: Option<&'c dyn Fn()>,
+) -> Table<'c, Mock, Clock<'c>> {
+    Table::new(client.context(), table(client, block).header, block, Clock(time, meanwhile.into()))
+}
+
+fn put_until(map: &Table<'_, Mock, Clock<'_>>, expected: Expected<'_>, expiry: u64) -> bool {
+    map.put(&[A], expected, Source::Bytes(&bytes(1)), expiry).unwrap()
+}
+
+fn has_key(map: &Table<'_, Mock, Clock<'_>>) -> bool {
+    map.look(&[A], |_, _| Ok(())).unwrap().is_some()
+}
+
+#[test]
+fn a_key_that_is_renewed_in_time_never_looks_absent() {
+    with_block(BYTES, |one, other, block| {
+        let renew = |expiry| assert!(put_until(&at(other, block, 99, None), Expected::Anything, expiry));
+        renew(100);
+        assert!(has_key(&at(one, block, 101, Some(&|| renew(200)))));
+        let mut keys = Vec::new();
+        at(one, block, 201, Some(&|| renew(300)))
+            .read_leaf(0, &mut keys, |_, entry| Ok(entry.key[0]))
+            .unwrap();
+        assert_eq!(keys, [A]);
+        table(one, block).dismantle().unwrap();
+    });
+}
+
+#[test]
+fn a_key_that_was_seen_to_expire_is_not_renewed() {
+    with_block(BYTES, |one, other, block| {
+        assert!(put_until(&at(one, block, 99, None), Expected::Anything, 100));
+        let observe = || assert!(!has_key(&at(other, block, 101, None)));
+        assert!(!put_until(&at(one, block, 99, Some(&observe)), Expected::Value(&bytes(1)), 200));
+        table(one, block).dismantle().unwrap();
+    });
+}
+
+#[test]
+fn laps_during_a_put_do_not_lose_its_expiry() {
+    with_block(BYTES, |one, other, block| {
+        assert!(put_until(&at(one, block, 1, None), Expected::Anything, 1000));
+        let laps = || {
+            (0..3).for_each(|_| {
+                _ = at(other, block, 200, None).put(&[0xf0], Expected::Anything, Source::Number(0), NEVER)
+            })
+        };
+        assert!(put_until(&at(one, block, 1, Some(&laps)), Expected::Anything, 100));
+        laps();
+        assert_eq!(table(one, block).totals().entries, 1);
+        table(one, block).dismantle().unwrap();
+    });
 }

@@ -3,6 +3,7 @@
 use crate::core::format::{Generation, Stack};
 use crate::machine::{model, race, race_all};
 use crate::rig::memory::Memory;
+use crate::rig::trap::{Steps, interrupt_after};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{AtomicU32, Region, fence};
 
@@ -17,7 +18,7 @@ fn stack_of<'a>(
     entries: &[u32],
 ) -> Stack<'a, impl Fn(u32) -> Option<&'a AtomicU32> + use<'a>> {
     let links = |entry: u32| (entry <= ENTRIES).then(|| region.u32(16 + 4 * u64::from(entry)));
-    let stack = Stack { head: region.u64(0), generation: Generation(region.u64(8)), links };
+    let stack = Stack { head: region.u64(0), generation: Generation(region.u64(8), region.u64(48)), links };
     entries.iter().for_each(|&entry| stack.offer(entry));
     stack
 }
@@ -157,5 +158,25 @@ fn a_check_takes_no_change_for_damage() {
             };
             assert!(race(|| stack.is_sound(ENTRIES as usize), change).0);
         });
+    }
+}
+
+#[test]
+fn an_offer_that_sleeps_through_every_generation_spoils_nothing_unnoticed() {
+    for steps in 0.. {
+        let memory = Memory::new(64, 64);
+        let (region, same) = (memory.region(), memory.region());
+        let stack = stack_of(&region, &[1]);
+        let audits = move || {
+            let stack = stack_of(&same, &[]);
+            for request in 1..=255 {
+                stack.generation.begin(request);
+                audit(&stack, 1..=2);
+            }
+        };
+        if !interrupt_after(Steps::All, steps, audits, || stack.offer(2)) {
+            return assert!(steps > 4);
+        }
+        assert!(stack.generation.1.load(Relaxed) > 0 || drained(&stack, &[]) == [1, 2]);
     }
 }

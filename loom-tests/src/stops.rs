@@ -105,3 +105,23 @@ fn audits_that_stop_hide_no_span() {
         }
     }
 }
+
+/// The block is its dead owner's, and a process that died later was resizing it.
+#[test]
+fn a_request_gets_a_block_whose_dead_borrower_another_has_reaped() {
+    for (writes, steps) in (1..8).flat_map(|writes| (0..600).step_by(3).map(move |steps| (writes, steps))) {
+        let (world, asker, owner) = World::with_two(2);
+        let (borrower, other, block) =
+            (Client::join(&world), Client::join(&world), owner.allocate_owned(UNIT));
+        cut_short(writes, || _ = borrower.core.resize(borrower.caller(), block, UNIT / 2 + 1, |_, _, _| {}));
+        [&owner, &borrower].into_iter().for_each(Client::die);
+        let dead = borrower.process();
+        let reap = move || {
+            _ = other
+                .core
+                .processes()
+                .counted(other.process(), || other.core.reaper().reap(other.process(), dead))
+        };
+        interrupt_after(Steps::All, steps, reap, || _ = asker.allocate(UNIT));
+    }
+}

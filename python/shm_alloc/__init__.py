@@ -10,6 +10,7 @@ Nothing is copied on the way, and what a killed process held comes back::
 Objects travel as pickles, so whoever can write to a heap can run code in its readers.
 """
 
+from . import _native, _numpy
 from ._dict import Dict
 from ._heap import Heap, Stats
 from ._native import VERSION
@@ -18,3 +19,6 @@ from ._topic import Subscription, Topic
 
 __all__ = ["Dict", "Heap", "Queue", "ShutDown", "Stats", "Subscription", "Topic"]
 __version__ = VERSION
+
+_native.prepare()
+_numpy.notice()

@@ -6,9 +6,9 @@ import operator
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, SupportsIndex
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, SupportsIndex, cast
 
-from . import _attachments, _native, _transit
+from . import _attachments, _native, _numpy, _transit
 from ._dict import Dict
 from ._queue import Queue
 from ._topic import Topic
@@ -81,25 +81,20 @@ class Heap:
 
     def empty(self, shape: Shape, dtype: DTypeLike = float, order: Literal["C", "F"] = "C") -> NDArray[Any]:
         """Return a NumPy array in the heap, with unspecified contents."""
-        from . import _arrays
-
-        return _arrays.new(self._open, shape, dtype, order, zeroed=False)
+        return cast("NDArray[Any]", _numpy.arrays().new(self._open, shape, dtype, order, zeroed=False))
 
     def zeros(self, shape: Shape, dtype: DTypeLike = float, order: Literal["C", "F"] = "C") -> NDArray[Any]:
         """Return a NumPy array of zeros in the heap."""
-        from . import _arrays
-
-        return _arrays.new(self._open, shape, dtype, order, zeroed=True)
+        return cast("NDArray[Any]", _numpy.arrays().new(self._open, shape, dtype, order, zeroed=True))
 
     def array(self, values: ArrayLike, dtype: DTypeLike | None = None) -> NDArray[Any]:
         """Return a copy of `values` as a NumPy array in the heap. One in Fortran order stays so."""
-        from . import _arrays
-
-        return _arrays.copy_of(self._open, values, dtype)
+        return cast("NDArray[Any]", _numpy.arrays().copy_of(self._open, values, dtype))
 
     def buffer(self, size: SupportsIndex | str) -> memoryview:
         """Return `size` zero bytes in the heap. They travel as arrays do, and need no NumPy."""
         count = _bytes(size)
+        _numpy.notice()
         return memoryview(self._open.allocate(count, zeroed=True))[:count]
 
     def queue(self, name: str, maxsize: int = 0) -> Queue:

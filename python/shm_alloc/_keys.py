@@ -102,7 +102,11 @@ def _tree(key: Any, objects: list[object]) -> Any:
         return None
     if isinstance(key, str):
         return str.__str__(key)
-    if isinstance(key, numbers.Complex | decimal.Decimal):
+    # NumPy's durations count as integers whatever their unit, and its booleans do not.
+    kind = key.dtype.kind if type(key).__module__ == "numpy" and hasattr(key, "dtype") else None
+    if kind == "b":
+        return int(key)
+    if isinstance(key, numbers.Complex | decimal.Decimal) and kind != "m":
         return _number(key)
     if isinstance(key, bytes):
         return ["bytes", key.decode("latin-1")]

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from . import _numpy
 from ._native import Attachment, Buffer, Dict, locate
 
 
@@ -40,9 +41,7 @@ class Packer(pickle.Pickler):
         if kind is memoryview:
             return self._reduce_view(obj)
         if kind.__name__ == "ndarray" and kind is getattr(sys.modules.get("numpy"), "ndarray", None):
-            from . import _arrays
-
-            return _arrays.reduce(self, obj)
+            return _numpy.arrays().reduce(self, obj)
         return NotImplemented
 
     def _reduce_view(self, view: memoryview) -> tuple[Any, ...]:
@@ -74,6 +73,7 @@ def _copy_of(view: memoryview) -> Copy:
 def _rebuild_view(
     buffer: Buffer, offset: int, readonly: bool, nbytes: int, format: str, shape: tuple[int, ...]
 ) -> memoryview:
+    _numpy.notice()
     return _cast(
         memoryview(buffer.to_readonly() if readonly else buffer)[offset : offset + nbytes], format, shape
     )

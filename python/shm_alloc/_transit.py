@@ -36,15 +36,12 @@ def _pid_namespace() -> str:
     return str(os.stat("/proc/self/ns/pid").st_ino)
 
 
-def _deposit(attachment: Attachment, thing: object) -> str | None:
-    """Return a ticket for `thing`, or None if the heap is full."""
+def _deposit(attachment: Attachment, thing: object) -> str:
+    """Return a ticket for `thing`."""
     forget_claimed(oldest_only=True)
     ticket = f"{_TICKET} {_boot()} {_pid_namespace()} {os.getpgrp()} {os.urandom(12).hex()}"
-    try:
-        waiting = private_dict(attachment)
-        waiting[ticket] = thing
-    except MemoryError:
-        return None
+    waiting = private_dict(attachment)
+    waiting[ticket] = thing
     _sent.append((waiting, ticket))
     return ticket
 
@@ -97,7 +94,10 @@ def _arrive(where: Address, ticket: str | None) -> Attachment:
 def _send_attachment(attachment: Attachment) -> tuple[Any, ...]:
     if context.get_spawning_popen() is not None and attachment.fd is not None:
         return attach, (address(attachment), reduction.DupFd(attachment.fd))
-    return _arrive, (address(attachment), _deposit(attachment, b""))
+    try:
+        return _arrive, (address(attachment), _deposit(attachment, b""))
+    except MemoryError:
+        return _arrive, (address(attachment), None)
 
 
 def register(kind: type, can_locate: Callable[[Any], bool], copy: Callable[[Any], Any]) -> None:
@@ -105,8 +105,8 @@ def register(kind: type, can_locate: Callable[[Any], bool], copy: Callable[[Any]
 
     def send(thing: Any) -> Any:
         place = _native.locate(thing) if can_locate(thing) else None
-        if place is not None and (ticket := _deposit(place[0].attachment, thing)) is not None:
-            return _claim, (place[0].attachment, ticket)
+        if place is not None:
+            return _claim, (place[0].attachment, _deposit(place[0].attachment, thing))
         return copy(thing)
 
     reduction.ForkingPickler.register(kind, send)

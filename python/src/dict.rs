@@ -4,21 +4,19 @@ use std::time::Duration;
 
 use pyo3::exceptions::{PyKeyError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyBytes, PyInt, PyString};
 use shm_alloc::ffi::{self, Payload};
 use shm_alloc::{Map, MapRef};
 
 use crate::attachment::{Attachment, new_value};
 use crate::buffer::Buffer;
+use crate::callback::ENCODE;
 use crate::error::{exception, refusal};
 use crate::message::{Pickled, unpack};
 use crate::wait::working;
 
 /// What starts each key that is not plain bytes. `_keys.py` defines what follows.
 const MARK: &[u8] = b"\xffpy:";
-
-static ENCODE: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
 
 #[pyclass(frozen, subclass, mapping, module = "shm_alloc._native")]
 pub struct Dict {
@@ -62,7 +60,7 @@ impl Dict {
         } else if let Some(number) = small_int(key) {
             return Ok([MARK, number.to_string().as_bytes()].concat());
         }
-        ENCODE.import(key.py(), "shm_alloc._keys", "encode")?.call1((key, &self.attachment))?.extract()
+        ENCODE.call(key.py(), (key, &self.attachment), None)?.extract()
     }
 
     fn object<'py>(&self, py: Python<'py>, found: MapRef<'static, [u8]>) -> PyResult<Bound<'py, PyAny>> {

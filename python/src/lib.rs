@@ -3,6 +3,7 @@
 
 mod attachment;
 mod buffer;
+mod callback;
 mod dict;
 mod error;
 mod holds;
@@ -18,6 +19,8 @@ mod _native {
     use crate::attachment::{Attachment, note_exit, parse_size, remove};
     #[pymodule_export]
     use crate::buffer::{Buffer, locate};
+    #[pymodule_export]
+    use crate::callback::prepare;
     #[pymodule_export]
     use crate::dict::Dict;
     #[pymodule_export]

@@ -3,23 +3,18 @@
 //! `bytes` stay as they are, for programs in other languages. Any other object becomes a bundle of its pickle and
 //! its arrays. Only a bundle is ever unpickled, and no bytes that are sent can pass for one.
 
-use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyBool, PyBytes, PyDict, PyFloat, PyInt, PyString};
 use shm_alloc::{Error, ShmArc, ffi};
 
 use crate::attachment::{Attachment, Value};
 use crate::buffer::Buffer;
+use crate::callback::{DUMPS, LOADS, PACK};
 use crate::error::exception;
 use crate::holds::holds;
 
 /// The first that passes buffers apart from the pickle.
 const PROTOCOL: u8 = 5;
-
-static DUMPS: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
-static LOADS: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
-static PACK: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
 
 pub struct Pickled<'py> {
     attachment: Bound<'py, Attachment>,
@@ -44,13 +39,8 @@ impl<'py> Pickled<'py> {
             || object.is_exact_instance_of::<PyBool>()
             || object.is_none();
         let (pickle, parts, arrays) = match is_simple {
-            true => {
-                (DUMPS.import(py, "pickle", "dumps")?.call1((object, PROTOCOL))?.cast_into()?, vec![], vec![])
-            }
-            false => PACK
-                .import(py, "shm_alloc._pickling", "pack")?
-                .call1((object, attachment, cache))?
-                .extract()?,
+            true => (DUMPS.call(py, (object, PROTOCOL), None)?.cast_into()?, vec![], vec![]),
+            false => PACK.call(py, (object, attachment, cache), None)?.extract()?,
         };
         Ok(Self { attachment: attachment.clone(), pickle, parts, arrays })
     }
@@ -82,9 +72,7 @@ impl<'py> Pickled<'py> {
 
     /// Keeps the sender from writing through the arrays that it has passed, now that others read them.
     pub fn freeze(&self) -> PyResult<()> {
-        self.arrays
-            .iter()
-            .try_for_each(|array| array.call_method1(intern!(array.py(), "setflags"), (false,)).map(drop))
+        self.arrays.iter().try_for_each(|array| array.call_method1("setflags", (false,)).map(drop))
     }
 }
 
@@ -98,11 +86,10 @@ pub fn unpack<'py>(
     let bytes = PyBytes::new(py, value).into_any();
     let Some(parts) = ffi::parts(value).map_err(exception)? else { return Ok(bytes) };
     let buffers = Vec::from_iter(parts.into_iter().map(|part| Buffer::new(attachment, part, readonly)));
-    let loads = LOADS.import(py, "pickle", "loads")?;
     if buffers.is_empty() {
-        return loads.call1((bytes,));
+        return LOADS.call(py, (bytes,), None);
     }
     let options = PyDict::new(py);
-    options.set_item(intern!(py, "buffers"), buffers)?;
-    loads.call((bytes,), Some(&options))
+    options.set_item("buffers", buffers)?;
+    LOADS.call(py, (bytes,), Some(&options))
 }

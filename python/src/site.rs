@@ -16,7 +16,7 @@ pub fn note(py: Python<'_>, heap: &Heap) -> PyResult<()> {
         shm_alloc::ffi::name_sites(|tell| {
             _ = FRAMES.try_with(|frames| frames.try_borrow().map(|frames| tell(&frames)))
         });
-        FRAMES.set(py.import("shm_alloc._site")?.call_method0("frames")?.extract()?);
+        FRAMES.set(crate::callback::FRAMES.call(py, (), None)?.extract()?);
     }
     Ok(())
 }

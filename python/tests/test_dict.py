@@ -184,3 +184,13 @@ def test_memoize_shares_results_and_passes_on_what_is_too_large(heap):
     assert (calls, ramp.__doc__) == ({3: 1, 0: 1, 1 << 20: 2}, "Count.")
     with pytest.raises(TypeError, match="name="):
         cache.memoize(lambda: 0)
+
+
+def test_numpy_scalars_are_one_key_only_if_equal(heap):
+    table = heap.dict("table")
+    table.update({True: "true", np.timedelta64(1, "Y"): "year", np.timedelta64(1, "s"): "second"})
+    assert (table[np.True_], table[np.timedelta64(1, "Y")], table.get(np.timedelta64(1, "M"))) == (
+        "true",
+        "year",
+        None,
+    )

@@ -190,3 +190,39 @@ def test_a_heap_works_under_a_limit_on_file_size():
         assert pickle.loads(pickle.dumps(jobs)).get_nowait().tolist() == [0, 1, 2]
 
     assert status_of(fork(work)) == 0
+
+
+@pytest.mark.parametrize("call", ["q.put({'a': [1]}), q.get()", "d.get((1, 2))"])
+def test_a_busy_daemon_thread_does_not_abort_the_exit(tmp_path, call):
+    for _ in range(4):
+        script(
+            tmp_path,
+            f"""
+            import shm_alloc, threading, time
+            heap = shm_alloc.Heap()
+            q, d = heap.queue("q"), heap.dict("d")
+            def busy():
+                while True:
+                    {call}
+            threading.Thread(target=busy, daemon=True).start()
+            time.sleep(0.05)
+            """,
+        )
+
+
+def test_a_child_forked_during_a_first_call_goes_on(tmp_path):
+    for _ in range(10):
+        script(
+            tmp_path,
+            """
+            import os, signal, threading, warnings, shm_alloc, numpy
+            warnings.simplefilter("ignore")
+            q = shm_alloc.Heap().queue("q")
+            threading.Thread(target=q.put, args=([numpy.ones(1)],)).start()
+            if os.fork() == 0:
+                signal.alarm(20)
+                q.put([numpy.ones(1)])
+                os._exit(0)
+            assert os.wait()[1] == 0
+            """,
+        )

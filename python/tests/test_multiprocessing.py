@@ -143,3 +143,26 @@ def test_the_programs_in_the_docs_run(tmp_path):
     for program in programs:
         expected = [line.split("# prints ")[1] for line in program.splitlines() if "# prints " in line]
         assert script(tmp_path, program).splitlines() == expected
+
+
+def test_a_pool_shares_an_array_made_of_a_buffer_or_says_that_it_cannot(tmp_path):
+    output = script(
+        tmp_path,
+        """
+        import contextlib, multiprocessing, shm_alloc, numpy
+        heap = shm_alloc.Heap(size="4M")
+        array, ballast = numpy.frombuffer(heap.buffer(8), "u1"), []
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            pool.apply(numpy.copyto, (array, 7))
+            for size in (1 << 16, 1 << 10, 1):
+                with contextlib.suppress(MemoryError):
+                    while True:
+                        ballast.append(heap.buffer(size))
+            try:
+                pool.apply(numpy.copyto, (array, 8))
+            except MemoryError:
+                array += 1
+        print(array[0])
+        """,
+    )
+    assert output == "8\n"

@@ -83,6 +83,6 @@ impl<P: Platform> Store<P> {
     /// The generation of the stacks. See [`Stack`](super::format::Stack).
     #[inline]
     pub fn generation(&self) -> Generation<'_> {
-        Generation(&self.header().generation)
+        Generation(&self.header().generation, &self.header().audit_requests)
     }
 }

@@ -225,3 +225,25 @@ fn check_names_a_damaged_index() {
     unsafe { heap.pointer(map.offset()).add(128).cast::<u64>().write(map.offset().get() >> 4 | 3 << 36) };
     assert!(heap.check().unwrap_err().to_string().contains("the index of a map"));
 }
+
+#[test]
+fn a_panic_while_copying_an_entry_pins_nothing() {
+    #[derive(zerocopy::FromBytes, zerocopy::IntoBytes, zerocopy::Immutable)]
+    #[repr(C)]
+    struct Touchy {
+        byte: u8,
+    }
+    shm_alloc::fingerprint!(Touchy { byte });
+    impl Clone for Touchy {
+        fn clone(&self) -> Self {
+            std::panic::resume_unwind(Box::new(()))
+        }
+    }
+    let heap = new_heap();
+    let map = Map::<Touchy>::find_or_create(&heap, "map", None).unwrap();
+    map.put("key", &Touchy { byte: 1 }, None).unwrap();
+    assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| map.iter().count())).is_err());
+    // SAFETY: nothing uses it any more.
+    unsafe { Map::<Touchy>::destroy(&heap, "map") }.unwrap();
+    assert_eq!(live_blocks(&heap), 0);
+}

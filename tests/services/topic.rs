@@ -144,3 +144,28 @@ fn misuse_is_refused() {
     Child::isolated(|| assert_eq!(subscription.take().unwrap().try_recv().unwrap_err(), Error::NotOwner));
     assert_eq!(drain(&subscription.unwrap()), [1]);
 }
+
+/// The cells count laps in 26 bits, so only the tail knows the true position after a long stop.
+#[test]
+fn a_publisher_that_was_stopped_never_sets_the_tail_back() {
+    let heap = new_heap();
+    let topic = Topic::<u8>::find_or_create(&heap, "topic", 1).unwrap();
+    let publish = |message: &mut ShmArc<'_, u8>| topic.try_publish(message).unwrap();
+    let warmed = || {
+        let mut message = ShmArc::new(&heap, 1).unwrap();
+        (publish(&mut message), message).1
+    };
+    // SAFETY: by the format, that word of the topic is its tail.
+    let tail = unsafe { &*heap.pointer(topic.offset()).add(128).cast::<std::sync::atomic::AtomicU64>() };
+    for steps in (0..).step_by(40) {
+        let Some(mut slow) = test_support::Traced::fork(warmed, publish) else { return };
+        let is_done = slow.step(steps) < steps;
+        (0..3).for_each(|_| drop(warmed()));
+        let before = tail.load(std::sync::atomic::Ordering::SeqCst);
+        slow.finish();
+        assert!(tail.load(std::sync::atomic::Ordering::SeqCst) >= before, "after {steps} steps");
+        if is_done {
+            break;
+        }
+    }
+}

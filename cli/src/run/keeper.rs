@@ -101,8 +101,7 @@ impl Keeper {
     fn deserter(&self) -> Option<usize> {
         let begun = (0..self.job.pes()).any(|pe| self.job.stage(pe) != Stage::Outside);
         let deserted = |&&(pe, status): &&(usize, ExitStatus)| match self.job.stage(pe) {
-            Stage::Finished => false,
-            Stage::Relieved => !status.success(),
+            Stage::Finished => self.job.is_relieved(pe) && !status.success(),
             Stage::Outside | Stage::Joined => !status.success() || begun && self.job.pes() > 1,
         };
         self.ended.iter().find(deserted).map(|&(pe, _)| pe)

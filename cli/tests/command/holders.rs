@@ -149,6 +149,25 @@ fn a_sample_stands_for_more_blocks_than_the_table_holds() {
     });
 }
 
+/// Recording looks at the marks of blocks that may be free, and reading a hole on a full tmpfs is a SIGBUS.
+#[test]
+fn a_tracked_request_holds_trimming_off() {
+    scene(|| {
+        let prepare = || {
+            // SAFETY: the child has one thread.
+            unsafe { std::env::set_var("SHM_TRACK", "1") };
+            let heap = open();
+            (forget_order(&heap), heap).1
+        };
+        let Some(mut child) = test_support::Traced::fork(prepare, |heap| _ = forget_order(heap)) else {
+            return;
+        };
+        let owner = format!("READ {} ", child.pid());
+        let is_reading = || std::fs::read_to_string("/proc/locks").unwrap().contains(&owner);
+        assert!(!is_reading() && std::iter::from_fn(|| child.next_call()).any(|_| is_reading()));
+    });
+}
+
 #[test]
 fn an_exit_is_told_from_a_crash() {
     scene(|| {

@@ -127,7 +127,7 @@ impl Pe {
     #[cfg(not(target_env = "gnu"))]
     pub fn relieve(&self) {
         self.left.store(true, Relaxed);
-        self.meeting.job.advance(self.me(), Stage::Relieved);
+        self.meeting.job.relieve(self.me());
     }
 
     /// Waits for all PEs to finalize, if this process is one that has not.

@@ -20,9 +20,9 @@ const ENTRY: u32 = (1 << ENTRY_BITS) - 1;
 /// A link holds its generation plus one in 8 bits, so that 0 is unlisted in all of them.
 const GENERATIONS: u64 = 255;
 
-/// The word that all stacks of a heap take their generation from.
+/// The word that all stacks of a heap take their generation from, and the count of requests for an audit.
 #[derive(Clone, Copy)]
-pub struct Generation<'a>(pub &'a AtomicU64);
+pub struct Generation<'a>(pub &'a AtomicU64, pub &'a AtomicU64);
 
 impl Generation<'_> {
     #[inline]
@@ -118,6 +118,7 @@ impl<'a, L: Fn(u32) -> Option<&'a AtomicU32>> Stack<'a, L> {
         let Some(link) = (self.links)(entry) else { return };
         // Pairs with the fence in `pop_at`, and with the one with which an audit begins.
         fence(SeqCst);
+        let since = self.generation.request();
         loop {
             // Acquire: keeps the read of the generation after this one.
             let mut own = link.load(Acquire);
@@ -133,6 +134,12 @@ impl<'a, L: Fn(u32) -> Option<&'a AtomicU32>> Stack<'a, L> {
                     break;
                 }
                 if self.replace(head, generation, entry) {
+                    return;
+                }
+                if self.generation.request().wrapping_sub(since) >= GENERATIONS {
+                    // The numbers may have wrapped, so the link may be an audit's. Only another can tell.
+                    // Relaxed: the request passes nothing on.
+                    self.generation.1.fetch_add(1, Relaxed);
                     return;
                 }
                 (own, head) = (new, self.peek());

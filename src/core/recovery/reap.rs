@@ -214,14 +214,16 @@ impl<P: Platform> Reaper<'_, P> {
             let mut found = false;
             loop {
                 let before = report.processes;
-                let dead = self
-                    .processes
-                    .all()
-                    .filter(|&other| wanted(other) && self.reap_into(me, other, report))
-                    .count();
+                let reaped =
+                    self.processes.all().filter(|&other| wanted(other) && self.reap_into(me, other, report));
+                let is_unfinished = |other| self.processes.record(other).stage() == Some(Stage::Dead);
+                let (dead, unfinished) = reaped.fold((0, 0), |(dead, unfinished), other| {
+                    (dead + 1, unfinished + u32::from(is_unfinished(other)))
+                });
+                // What one of the dead held of another's comes free only once it is reaped itself, by anyone.
+                let is_worth_another = unfinished > 0 && (!found || report.processes > before);
                 found |= dead > 0;
-                // What one of the dead held of another's comes free only once it is reaped itself.
-                if report.processes == before || dead == 1 {
+                if !is_worth_another {
                     return found;
                 }
             }

@@ -40,6 +40,8 @@ fn table(core: &Core<Segment>) -> Option<(Samples<'_>, Records<'_>)> {
 
 fn track(core: &Core<Segment>, offset: u64) {
     if let Some(((samples, records), size)) = table(core).zip(core.track(offset)) {
+        // Old samples name blocks that may be free, whose marks a trim would otherwise take away.
+        let _reading = core.platform().begin_reading();
         samples.add(
             offset,
             size,

@@ -24,6 +24,9 @@ const PATIENT_LAPS: u32 = 5;
 /// The most entries that are evicted between two tries of an allocation.
 const MOST_PER_TRY: u64 = 64;
 
+/// After a refusal, the whole map is searched for expired entries this much later at most.
+const NANOS_UNTIL_SEARCH: u64 = 1_000_000_000;
+
 /// What a sweep does with an entry that has not expired.
 enum Fate {
     Stays,
@@ -36,12 +39,12 @@ impl<'a, P: Platform, S: Surroundings> Table<'a, P, S> {
         self.trie.tallies.sum(self.trie.context.sharing())
     }
 
-    /// Precedes the put of an entry that expires.
+    /// Comes before and after the put of an entry that expires.
     pub(super) fn note_expiry(&self, expiry: u64) {
         for (word, least) in [
             (&self.header.expires, 1),
-            (&self.header.soonest, !expiry),
             (&self.header.soonest_in_lap, !expiry),
+            (&self.header.soonest, !expiry),
         ] {
             raise(word, least);
         }
@@ -102,6 +105,7 @@ impl<'a, P: Platform, S: Surroundings> Table<'a, P, S> {
             }
             if has_lapped {
                 header.soonest.store(header.soonest_in_lap.swap(!NEVER, Relaxed), Relaxed);
+                raise(&header.soonest, header.soonest_in_lap.load(Relaxed));
             }
         }
         Ok(gone)
@@ -146,6 +150,11 @@ impl<'a, P: Platform, S: Surroundings> Table<'a, P, S> {
                     };
                     // With nothing left, one more try sees what others have given up meanwhile.
                     wanted = if gone == 0 { 0 } else { (2 * wanted).min(MOST_PER_TRY) };
+                }
+                Err(error @ (Error::OutOfMemory | Error::NoSpace)) => {
+                    // A sweep that was killed may have left an expiry out of the hints.
+                    raise(&self.header.soonest, !(self.surroundings.now() + NANOS_UNTIL_SEARCH));
+                    return Err(error);
                 }
                 outcome => return outcome,
             }

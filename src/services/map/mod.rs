@@ -12,6 +12,7 @@ mod trie;
 use std::borrow::Borrow;
 use std::fmt;
 use std::marker::PhantomData;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::ptr::NonNull;
 use std::time::Duration;
 
@@ -318,9 +319,13 @@ impl<'h, V: Contents + Fingerprint + IntoBytes + Immutable + ?Sized> Map<'h, V> 
     where
         V: ToOwned,
     {
-        self.walk(|leaf, entry| {
-            Ok((entry.key.to_vec(), leaf.with_value(entry, |bytes| Self::typed(bytes).map(V::to_owned))??))
-        })
+        // A panic in `Clone` waits until the entry's hazards are cleared.
+        let copy = |bytes: &[u8]| {
+            Self::typed(bytes).map(|value| catch_unwind(AssertUnwindSafe(|| value.to_owned())))
+        };
+        let entries = self.walk(move |leaf, entry| Ok((entry.key.to_vec(), leaf.with_value(entry, copy)??)));
+        entries
+            .map(|entry| entry.map(|(key, value)| (key, value.unwrap_or_else(|panic| resume_unwind(panic)))))
     }
 }
 

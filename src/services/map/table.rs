@@ -76,6 +76,13 @@ impl<'a, P: Platform, S: Surroundings> Table<'a, P, S> {
         entry.has_expired(|| self.surroundings.now())
     }
 
+    /// Whether an entry has expired, and so was removed. Whoever treats one as absent must remove it: the clock is
+    /// read after the slot, and a writer that has found the entry fresh may be about to build on it.
+    #[inline(always)]
+    fn has_lapsed(&self, leaf: &mut Leaf<'_, 'a, P>, found: &Found<'a>) -> Result<bool, Miss> {
+        if self.has_expired(found.entry) { leaf.remove(found, false).map(|()| true) } else { Ok(false) }
+    }
+
     /// Runs `read` on the entry of `key`, unless there is none or it has expired.
     #[inline(always)]
     pub fn look<T>(
@@ -86,7 +93,7 @@ impl<'a, P: Platform, S: Surroundings> Table<'a, P, S> {
         let hash = self.surroundings.hash(key);
         let found = self.trie.with_leaf(hash, |leaf| {
             leaf.find(hash, key, |leaf, found| {
-                if self.has_expired(found.entry) {
+                if self.has_lapsed(leaf, found)? {
                     return Ok(None);
                 }
                 found.entry.note_use();
@@ -136,6 +143,7 @@ impl<'a, P: Platform, S: Surroundings> Table<'a, P, S> {
             let mut attempt = |leaf: &mut Leaf<'_, 'a, P>, old: Option<&Found<'a>>| {
                 let present = old.map(|old| old.entry).filter(|&entry| !self.has_expired(entry));
                 if !decide(leaf, present, &draft)? {
+                    old.filter(|_| present.is_none()).map(|old| leaf.remove(old, false)).transpose()?;
                     return Ok(false);
                 }
                 present.inspect(|_| draft.entry.note_use());
@@ -151,6 +159,10 @@ impl<'a, P: Platform, S: Surroundings> Table<'a, P, S> {
             draft.finish(context, is_in == Ok(true));
             Ok(is_in?.then_some(offset))
         })?;
+        if expiry != NEVER {
+            // Laps that have ended meanwhile did not meet the entry.
+            self.note_expiry(expiry);
+        }
         put.inspect(|&offset| self.tidy(offset));
         Ok(put.is_some())
     }
@@ -196,9 +208,9 @@ impl<'a, P: Platform, S: Surroundings> Table<'a, P, S> {
         let hash = self.surroundings.hash(key);
         let removed = self.trie.with_leaf(hash, |leaf| {
             leaf.find(hash, key, |leaf, found| {
-                let has_expired = self.has_expired(found.entry);
-                let is_met = !has_expired && self.meets(leaf, Some(found.entry), expected)?;
-                if is_met || has_expired {
+                let is_met =
+                    !self.has_lapsed(leaf, found)? && self.meets(leaf, Some(found.entry), expected)?;
+                if is_met {
                     leaf.remove(found, false)?;
                 }
                 Ok(is_met)
@@ -219,7 +231,7 @@ impl<'a, P: Platform, S: Surroundings> Table<'a, P, S> {
         self.trie.with_leaf(start, |leaf| {
             batch.clear();
             leaf.find_map(|leaf, found| {
-                if !self.has_expired(found.entry) {
+                if !self.has_lapsed(leaf, found)? {
                     batch.push(read(leaf, found.entry)?);
                 }
                 Ok(None::<()>)

@@ -41,8 +41,8 @@ pub struct Header {
     pub publishers: Waiters,
     _after_publishers: [AtomicU64; 10],
 
-    /// No position below this lacks a message. A publisher that was stopped may set it back, as also
-    /// the next two.
+    /// No position below this lacks a message. It only rises, whereas a publisher that was stopped may set
+    /// the next two back.
     tail: AtomicU64,
     /// No subscriber that waits needs what a message below this position would replace.
     limit: AtomicU64,
@@ -125,7 +125,8 @@ impl<'a> Broadcast<'a> {
                 }
             }
         }
-        position
+        // The laps in the cells may have wrapped while the caller was stopped.
+        position.max(self.header.tail.load(Acquire))
     }
 
     /// Each word that leads to a block of subscribers, and the last one, which is 0.
@@ -231,7 +232,7 @@ impl<'a> Broadcast<'a> {
         while !self.replace(context, position, false, message)? {
             position = self.vacancy(context.core, effort)?;
         }
-        self.header.tail.store(position + 1, Release);
+        self.header.tail.fetch_max(position + 1, Release);
         self.header.receivers.notify();
         let previous = position.checked_sub(1).map(|previous| self.look(context.sharing(), previous));
         if matches!(previous, Some(Look::Message(link)) if link.is_large()) {

@@ -46,6 +46,11 @@ impl Traced {
         Some(Self { child, is_done: false })
     }
 
+    /// The process id.
+    pub fn pid(&self) -> libc::pid_t {
+        self.child.pid()
+    }
+
     /// Whether a child can be traced. If not, it says that the test is skipped.
     pub fn is_possible() -> bool {
         Self::fork(|| (), |()| ()).is_some()

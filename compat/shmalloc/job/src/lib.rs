@@ -27,6 +27,9 @@ pub const BOARD_BYTES: usize = 64 << 10;
 /// The last byte is the version of this protocol.
 const MAGIC: u64 = u64::from_be_bytes(*b"shm-job\x01");
 
+/// Among the stages, after the last.
+const RELIEVED: u8 = 3;
+
 // The wakeup word is an event count above two flags.
 const SLEEPERS: u32 = 1;
 const ENDED: u32 = 2;
@@ -52,8 +55,6 @@ pub enum Stage {
     Joined,
     /// It has finalized together with all the others.
     Finished,
-    /// It is exiting, and another process finalizes for it.
-    Relieved,
 }
 
 /// What ended a job before its time.
@@ -131,9 +132,18 @@ impl Job {
         match self.board.stages[pe].load(SeqCst) {
             0 => Stage::Outside,
             1 => Stage::Joined,
-            2 => Stage::Finished,
-            _ => Stage::Relieved,
+            _ => Stage::Finished,
         }
+    }
+
+    /// Notes that `pe` is exiting, and that another process finalizes for it.
+    pub fn relieve(&self, pe: usize) {
+        self.board.stages[pe].store(RELIEVED, SeqCst);
+    }
+
+    /// Whether [`relieve`](Self::relieve) was called. The PE then counts as finished if its status is 0.
+    pub fn is_relieved(&self, pe: usize) -> bool {
+        self.board.stages[pe].load(SeqCst) == RELIEVED
     }
 
     /// Moves `pe` on to `stage`. False if there is no such PE, or if it had come that far already.

@@ -34,7 +34,8 @@ fn word_of(lock: *const u64) -> &'static AtomicU64 {
 export!(["shmem_set_lock"] (lock: *const u64) {
     let (pe, word) = (Pe::get(), word_of(lock));
     let found = word.fetch_add(1 << NEXT, SeqCst);
-    if holder(found) == Some(pe.me()) && !machine::has_other_threads() {
+    // Another thread may have cleared the lock and ended since the first look.
+    if holder(found) == Some(pe.me()) && !machine::has_other_threads() && holder(word.load(SeqCst)) == Some(pe.me()) {
         misuse(format_args!("PE {}: shmem_set_lock: it already holds the lock at {lock:p}", pe.me()));
     }
     let ticket = (found >> NEXT) as u16;

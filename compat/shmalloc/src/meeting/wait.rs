@@ -174,7 +174,8 @@ impl Meeting {
         loop {
             let stalls = self.table.stalls.load(SeqCst);
             let leaving = Arrivals(self.table.arrivals.load(SeqCst)).count(Arrivals::LEAVING);
-            // Before the look, since a PE may do its part and then leave.
+            // Both before the look, since a PE or another thread of this one may do its part and then end.
+            let may_count = leaving > 0 && counted != Some(stalls >> 16) && !machine::has_other_threads();
             let absent = (leaving > 0).then(gone).flatten();
             if done() {
                 return self.new_epoch();
@@ -183,8 +184,7 @@ impl Meeting {
             } else if let Some(pe) = absent {
                 self.blame(pe);
             }
-            // Another thread of this PE could still write.
-            if leaving > 0 && counted != Some(stalls >> 16) && !machine::has_other_threads() {
+            if may_count {
                 if self.table.stalls.compare_exchange(stalls, stalls + 1, SeqCst, SeqCst).is_ok() {
                     (counted, since) = (Some(stalls >> 16), Instant::now());
                 }
