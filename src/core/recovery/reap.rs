@@ -216,7 +216,8 @@ impl<P: Platform> Reaper<'_, P> {
                 let before = report.processes;
                 let reaped =
                     self.processes.all().filter(|&other| wanted(other) && self.reap_into(me, other, report));
-                let is_unfinished = |other| self.processes.record(other).stage() == Some(Stage::Dead);
+                let is_unfinished =
+                    |other| !matches!(self.processes.record(other).stage(), None | Some(Stage::Cleaned));
                 let (dead, unfinished) = reaped.fold((0, 0), |(dead, unfinished), other| {
                     (dead + 1, unfinished + u32::from(is_unfinished(other)))
                 });
