@@ -202,6 +202,9 @@ fn a_kill_leaves_the_old_value_or_the_new_and_exact_totals() {
     }
 }
 
+/// An expiry loses its lowest bits.
+const TICK: u64 = 16;
+
 /// A clock at whose first reading something else happens.
 struct Clock<'c>(u64, Cell<Option<&'c dyn Fn()>>);
 
@@ -222,11 +225,11 @@ fn at<'c>(
     time: u64,
     meanwhile: Option<&'c dyn Fn()>,
 ) -> Table<'c, Mock, Clock<'c>> {
-    Table::new(client.context(), table(client, block).header, block, Clock(time, meanwhile.into()))
+    Table::new(client.context(), table(client, block).header, block, Clock(time * TICK, meanwhile.into()))
 }
 
 fn put_until(map: &Table<'_, Mock, Clock<'_>>, expected: Expected<'_>, expiry: u64) -> bool {
-    map.put(&[A], expected, Source::Bytes(&bytes(1)), expiry).unwrap()
+    map.put(&[A], expected, Source::Bytes(&bytes(1)), expiry * TICK).unwrap()
 }
 
 fn has_key(map: &Table<'_, Mock, Clock<'_>>) -> bool {

@@ -1,5 +1,6 @@
 //! A heap: a segment and the core, joined.
 
+mod assemble;
 mod attachment;
 mod background;
 mod blocks;

@@ -8,28 +8,17 @@ use std::time::Duration;
 use rustix::fs::{self, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::quarantine::Quarantine;
-use super::upgrade::{upgrade_in_place, upgraded_copy};
+use super::assemble::Arrival;
 use super::{Creation, Heap, Options};
-use crate::core::{Core, Geometry, Layout, MAX_CAPACITY, Placement, Wait};
+use crate::core::{Geometry, Layout, MAX_CAPACITY, Placement};
 use crate::error::OpenError;
 use crate::segment::{
-    Address, Backing, ForkWiped, Found, HeapFile, Mapping, Pages, Segment, Window, page_size, sleep,
-    this_thread, wait_at_gate,
+    Address, Backing, Found, HeapFile, Mapping, Pages, Segment, page_size, sleep, wait_at_gate,
 };
 use crate::settings::is_on;
 use crate::shape::{MIN_CAPACITY, UNIT_ORDER};
-use crate::sync::Region;
 
 const DEFAULT_MODE: u32 = 0o600;
-
-/// What is known about a heap before it is mapped.
-struct Arrival {
-    layout: Layout,
-    sealed: bool,
-    created: bool,
-    outdated: bool,
-}
 
 impl Options {
     /// Opens the heap in the file at `path`. The file stays until someone removes it. A file that
@@ -340,61 +329,6 @@ impl Options {
                 heap.read_ahead_where_solid();
             }
         })
-    }
-
-    fn map(&self, layout: &Layout, address: Address, pages: Pages<'_>) -> Result<Mapping, OpenError> {
-        // SAFETY: only `replace_range`, whose caller vouches for it, gives an address a range to replace.
-        unsafe { Mapping::new(layout, address, pages, !self.read_only) }.map_err(|errno| match address {
-            Address::At { start, .. } if errno == Errno::EXIST => OpenError::AddressInUse { address: start },
-            Address::At { .. } => OpenError::system("map the heap at the address given")(errno),
-            Address::Any => OpenError::system("map the heap")(errno),
-        })
-    }
-
-    fn attach(
-        &self,
-        mut segment: Segment,
-        Arrival { layout, sealed, created, outdated }: Arrival,
-    ) -> Result<Heap, OpenError> {
-        this_thread::prepare();
-        if outdated && self.read_only {
-            segment.metadata_copy = upgraded_copy(&segment, &layout)?;
-        }
-        segment.window = Window::new(&segment.mapping, &layout, !self.exclude_from_dumps);
-        let start = segment.mapping.start();
-        let quarantine = (segment.window.checker().filter(|_| !self.read_only)).and_then(|checker| {
-            Quarantine::new(checker, start.addr().get() + layout.data as usize, layout.geometry.capacity)
-        });
-        let metadata = segment.metadata_copy.as_ref().map_or(start, Mapping::start);
-        let heap = Heap {
-            // SAFETY: the data starts inside the mapping.
-            base: unsafe { start.add(layout.data as usize) },
-            attachment: ForkWiped::new()
-                .map_err(|source| OpenError::System { action: "map the thread table", source })?,
-            // SAFETY: the metadata is the page-aligned start of a mapping, which the core keeps.
-            // Other processes reach it through the same core.
-            core: unsafe { Core::new(Region::new(metadata, layout.data), layout, self.fit, segment) },
-            purger: Default::default(),
-            quarantine,
-            serves_containers: false.into(),
-            writable: !self.read_only,
-            created,
-        };
-        let upgrading = outdated && heap.writable;
-        if upgrading {
-            upgrade_in_place(&heap.core)?;
-        }
-        heap.core.inspect().check_header().map_err(OpenError::Damaged)?;
-        if heap.writable {
-            heap.finish_opening(sealed)?;
-        } else {
-            heap.fill_holes()?;
-        }
-        if upgrading {
-            // The audit lists the free memory.
-            heap.core.reaper().recover(heap.process()?, Wait::Never);
-        }
-        Ok(heap)
     }
 }
 

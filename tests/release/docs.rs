@@ -13,7 +13,7 @@ fn pages() -> Vec<(PathBuf, String)> {
     let docs = files(&root().join("docs")).into_iter().filter(|name| name.ends_with(".md"));
     let names = docs
         .map(|name| format!("docs/{name}"))
-        .chain(["README.md", "CONTRIBUTING.md", "man.md"].map(String::from));
+        .chain(["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "man.md"].map(String::from));
     names
         .map(|name| root().join(name))
         .map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
@@ -100,4 +100,14 @@ fn the_readme_alone_gets_its_c_program_running() {
     let steps = find("pkg-config --cflags").replace("DIR", prefix.to_str().unwrap());
     run(Command::new("sh").args(["-ec", &steps]).current_dir(&folder).env_remove("LD_LIBRARY_PATH"));
     assert!(heap.exists());
+}
+
+#[test]
+fn the_guides_first_program_counts_its_runs() {
+    let (folder, page) = (scratch(), fs::read_to_string(root().join("docs/guide.md")).unwrap());
+    let (source, heap) = (folder.path().join("visit.c"), folder.path().join("heap"));
+    let code = examples(&page).next().unwrap().1.replace("/dev/shm/guide.heap", heap.to_str().unwrap());
+    fs::write(&source, code).unwrap();
+    let program = Program::build(source, &["shm_alloc"], &[]);
+    assert_eq!([(); 2].map(|()| run(&mut program.command())), ["visit 1\n", "visit 2\n"]);
 }

@@ -159,12 +159,17 @@ fn a_tracked_request_holds_trimming_off() {
             let heap = open();
             (forget_order(&heap), heap).1
         };
-        let Some(mut child) = test_support::Traced::fork(prepare, |heap| _ = forget_order(heap)) else {
+        let Some(mut child) = test_support::Traced::fork(prepare, |heap| _ = forget_picture(heap)) else {
             return;
         };
+        // Recording a new site reads the program's name.
         let owner = format!("READ {} ", child.pid());
         let is_reading = || std::fs::read_to_string("/proc/locks").unwrap().contains(&owner);
-        assert!(!is_reading() && std::iter::from_fn(|| child.next_call()).any(|_| is_reading()));
+        assert!(
+            !is_reading()
+                && std::iter::from_fn(|| child.next_call())
+                    .any(|call| call == libc::SYS_readlinkat && is_reading())
+        );
     });
 }
 
