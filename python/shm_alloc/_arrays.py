@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from typing import Any, Literal, cast
@@ -10,13 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from . import _transit
-from ._native import Attachment, Buffer
-from ._pickling import Copy, Packer
+from ._native import Attachment, Buffer, locate
+from ._pickling import Copy, Packed, Packer, pack_any
 
 Order = Literal["C", "F"]
 
 
-def new(attachment: Attachment, shape: Any, dtype: DTypeLike, order: Order, zeroed: bool) -> NDArray[Any]:
+def _layout(shape: Any, dtype: DTypeLike) -> tuple[tuple[int, ...], np.dtype[Any], int]:
     # NumPy settles what the type means, such as the length of "U".
     sample = np.empty(0, dtype)
     if sample.dtype.hasobject:
@@ -24,8 +25,16 @@ def new(attachment: Attachment, shape: Any, dtype: DTypeLike, order: Order, zero
     lengths = (*map(operator.index, shape if np.iterable(shape) else [shape]), *sample.shape[1:])
     if any(length < 0 for length in lengths):
         raise ValueError("negative dimensions are not allowed")
-    buffer = attachment.allocate(min(math.prod(lengths) * sample.itemsize, 1 << 62), zeroed)
-    return np.ndarray(lengths, sample.dtype, cast(Any, buffer), order=order)
+    return lengths, sample.dtype, min(math.prod(lengths) * sample.itemsize, 1 << 62)
+
+
+_known_layout = functools.lru_cache(_layout)
+
+
+def new(attachment: Attachment, shape: Any, dtype: Any, order: Order, zeroed: bool) -> NDArray[Any]:
+    is_plain = type(shape) is tuple and type(dtype) in (str, type) and {*map(type, shape)} == {int}
+    lengths, dtype, nbytes = (_known_layout if is_plain else _layout)(shape, dtype)
+    return np.ndarray(lengths, dtype, cast(Any, attachment.allocate(nbytes, zeroed)), order=order)
 
 
 def _order(array: NDArray[Any]) -> Order:
@@ -63,6 +72,24 @@ def reduce(packer: Packer, array: NDArray[Any]) -> Any:
         array.nbytes, lambda buffer: np.copyto(rebuild(buffer, array.shape, dtype, 0, strides, True), array)
     )
     return rebuild, (packer.stand_in(copy), array.shape, dtype, 0, strides, True)
+
+
+# The pickles of arrays that were sent alone, by all that such a pickle says.
+_pickles: dict[tuple[Any, ...], bytes] = {}
+_MOST_PICKLES = 256
+
+
+def pack_alone(array: NDArray[Any], attachment: Attachment) -> Packed | None:
+    """Return what `pack` would for a common array of this heap, in a fraction of the time."""
+    place = locate(array) if array.dtype.isbuiltin == 1 and _has_bytes(array) else None
+    if place is None or place[0].attachment is not attachment:
+        return None
+    layout = array.shape, array.dtype.char, place[1], array.strides, array.flags.writeable
+    if (pickled := _pickles.get(layout)) is None:
+        if len(_pickles) >= _MOST_PICKLES:
+            _pickles.clear()
+        pickled = _pickles[layout] = pack_any(array, attachment, None)[0]
+    return pickled, [place[0]], [array]
 
 
 def rebuild(

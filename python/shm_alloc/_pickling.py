@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 from . import _numpy
 from ._native import Attachment, Buffer, Dict, locate
 
+Packed = tuple[bytes, list[Buffer], list[Any]]
+
 
 class Copy(NamedTuple):
     """A part that has yet to be brought into the heap."""
@@ -37,10 +39,9 @@ class Packer(pickle.Pickler):
         return pickle.PickleBuffer(_STAND_IN)
 
     def reducer_override(self, obj: Any) -> Any:
-        kind = type(obj)
-        if kind is memoryview:
+        if type(obj) is memoryview:
             return self._reduce_view(obj)
-        if kind.__name__ == "ndarray" and kind is getattr(sys.modules.get("numpy"), "ndarray", None):
+        if _is_array(obj):
             return _numpy.arrays().reduce(self, obj)
         return NotImplemented
 
@@ -79,8 +80,18 @@ def _rebuild_view(
     )
 
 
-def pack(obj: object, attachment: Attachment, cache: Dict | None) -> tuple[bytes, list[Buffer], list[Any]]:
+def _is_array(obj: object) -> bool:
+    kind = type(obj)
+    return kind.__name__ == "ndarray" and kind is getattr(sys.modules.get("numpy"), "ndarray", None)
+
+
+def pack(obj: object, attachment: Attachment, cache: Dict | None) -> Packed:
     """Return the pickle, its parts, and the arrays that were not copied. A `cache` makes room for the copies."""
+    packed: Packed | None = _numpy.arrays().pack_alone(obj, attachment) if _is_array(obj) else None
+    return packed or pack_any(obj, attachment, cache)
+
+
+def pack_any(obj: object, attachment: Attachment, cache: Dict | None) -> Packed:
     stream = io.BytesIO()
     # The buffers that other classes offer stay in the pickle, since they expect exactly their own length back.
     packer = Packer(stream, 5, buffer_callback=_stays_in_pickle)

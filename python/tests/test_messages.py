@@ -226,3 +226,13 @@ def test_a_storm_of_kills_tears_and_leaks_nothing(heap):
     assert not workers
     # The map may have got a block for the totals of further threads.
     assert emptied() - before in (0, 1024) and heap.stats().lost_bytes == 0
+
+
+def test_arrays_that_are_sent_alone_keep_their_own_layout_and_memory(heap):
+    queue = heap.queue("queue")
+    one, other = heap.array(np.arange(600).reshape(2, 300)), heap.zeros((2, 300), "int64")
+    views = [one, other, one.T, one[::-1], one.view("float64"), *(one[0, start:] for start in range(300))]
+    for view in views * 2:
+        queue.put(view)
+        got = queue.get()
+        assert got.__array_interface__ == view.__array_interface__

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 HEADERS = ["shm_alloc.h", "mm.h", "mmalloc.h", "shmem.h", "vmalloc.h"]
-GROWING = ["struct shm_options", "struct shm_heap_stats", "struct shm_recovery"]
+GROWING = ["struct shm_options", "struct shm_heap_stats", "struct shm_recovery", "struct shm_map_stats"]
 PROBE = r"""
 #include <stddef.h>
 #include <stdio.h>
@@ -84,7 +84,7 @@ def facts(header: str, include: Path, scratch: Path) -> Iterator[str]:
     for name, value in re.findall(r"^#define ([A-Z_]\w*) (.+)", "\n".join(lines), re.MULTILINE):
         if value.startswith('"'):
             yield f"STRING({name}, {value});"
-        elif not name.endswith("_H") and value != "void":
+        elif not name.endswith("_H") and not re.search(r"^void$|_STRING$|_t\)", value):
             constants.append(name)
     for kind, tag, body, alias in re.findall(r"\b(struct|enum) (\w*) ?\{(.*?)\} ?(\w*);", code, re.DOTALL):
         record = alias or (tag and f"{kind} {tag}")
