@@ -1,6 +1,8 @@
 //! Calling back into Python.
 
-use pyo3::ffi::PyObject;
+use std::hint::black_box;
+
+use pyo3::ffi::{PyObject, PyObject_Call};
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyDict, PyTuple};
@@ -15,13 +17,7 @@ pub static PACK: Function = Function("shm_alloc._pickling", "pack", PyOnceLock::
 pub static ENCODE: Function = Function("shm_alloc._keys", "encode", PyOnceLock::new());
 pub static FRAMES: Function = Function("shm_alloc._site", "frames", PyOnceLock::new());
 
-unsafe extern "C-unwind" {
-    fn PyObject_Call(
-        function: *mut PyObject,
-        arguments: *mut PyObject,
-        options: *mut PyObject,
-    ) -> *mut PyObject;
-}
+type Call = unsafe extern "C-unwind" fn(*mut PyObject, *mut PyObject, *mut PyObject) -> *mut PyObject;
 
 /// At exit, CPython before 3.14 ends a daemon thread by unwinding it, which aborts the process once it reaches
 /// PyO3. This stops the thread on the way, as later versions do themselves.
@@ -45,9 +41,12 @@ impl Function {
         let (function, arguments) =
             (self.2.import(py, self.0, self.1)?, arguments.into_pyobject(py).map_err(Into::into)?);
         let (options, stopper) = (options.map_or(std::ptr::null_mut(), Bound::as_ptr), Stopper);
-        // SAFETY: a callable, a tuple and a dict or null, with the GIL. The result is a new reference or an error.
+        // SAFETY: that is its signature. It gets a callable, a tuple and a dict or null, with the GIL, and returns a
+        // new reference or an error.
         unsafe {
-            let result = PyObject_Call(function.as_ptr(), arguments.as_ptr(), options);
+            // Through a pointer that the optimizer cannot follow, since PyO3 declares that it never unwinds.
+            let call = std::mem::transmute::<*const (), Call>(black_box(PyObject_Call as *const ()));
+            let result = call(function.as_ptr(), arguments.as_ptr(), options);
             std::mem::forget(stopper);
             Bound::from_owned_ptr_or_err(py, result)
         }

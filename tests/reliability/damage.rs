@@ -31,6 +31,34 @@ fn seeded_damage_to_the_structures_crashes_and_hangs_nothing() {
     wound_at_random(Specimen::of_objects, 2);
 }
 
+/// Such words are where sums overflow, and random wounds seldom make the one that matters.
+#[test]
+#[ignore = "long"]
+fn no_word_of_the_structures_crashes_anything_if_it_is_all_ones() {
+    if cfg!(target_endian = "big") {
+        return test_support::skip("the fixtures are little-endian");
+    }
+    Child::isolated(|| {
+        let specimen = Specimen::of_objects();
+        let sound = specimen.copy();
+        let (heap, mut seen) = (read(&sound), std::collections::HashMap::new());
+        let data = (heap.base().addr().get() - heap.mapping().addr().get()) as u64;
+        let some = heap.blocks_with_holders().filter(|(block, holder)| {
+            *seen.entry((block.size, holder.clone())).and_modify(|count| *count += 1).or_insert(1) <= 3
+        });
+        let starts = some.flat_map(|(block, _)| {
+            (0..block.size.min(160)).step_by(8).map(move |at| block.offset.get() + at)
+        });
+        let mut crashes = Vec::new();
+        for at in Vec::from_iter(starts.map(|offset| data + offset)) {
+            let file = specimen.copy();
+            file.write_all_at(&[0xff; 8], at).unwrap();
+            crashes.extend((!Child::fork(|| _ = examine(&file)).wait().success()).then_some(at));
+        }
+        assert!(crashes.is_empty(), "{crashes:x?}");
+    });
+}
+
 fn wound_at_random(specimen: fn() -> Specimen, scale: u32) {
     Child::isolated(|| {
         let specimen = specimen();

@@ -85,7 +85,7 @@ impl<'a, P: Platform> Sharing<'a, P> {
     ) -> impl DoubleEndedIterator<Item = &'a AtomicU64> + use<'a, P> {
         let (this, (start, len)) = (*self, self.bytes_of(control));
         (0..self.count_of_parts(control).unwrap_or(0))
-            .map(move |index| this.word(start + len.next_multiple_of(8) + 8 * index))
+            .map(move |index| this.word(start.wrapping_add(len.next_multiple_of(8) + 8 * index)))
     }
 
     /// Makes a bundle of `len` bytes and `parts` empty words out of a new value that has room for those.
@@ -134,7 +134,7 @@ impl<'a, P: Platform> Sharing<'a, P> {
         let this = *self;
         let words = self
             .holder_lists(control, Self::read)
-            .flat_map(|(at, count)| (1..=count).map(move |index| at + 8 * index));
+            .flat_map(|(at, count)| (1..=count).map(move |index| at.wrapping_add(8 * index)));
         words.map(move |at| (this.word(at), this.read(this.word(at))))
     }
 
@@ -160,7 +160,8 @@ impl<'a, P: Platform> Sharing<'a, P> {
     pub fn describe(&self, control: Control) -> (Vec<u64>, Option<Process>) {
         let is_live = |&(at, _): &(u64, u64)| self.caches.spans().block_around(at).is_some();
         let lists = Vec::from_iter(self.holder_lists(control, Self::look).take_while(is_live));
-        let mut words = lists.iter().flat_map(|&(at, count)| (1..=count).map(move |index| at + 8 * index));
+        let mut words =
+            lists.iter().flat_map(|&(at, count)| (1..=count).map(move |index| at.wrapping_add(8 * index)));
         let holder = words.find_map(|at| Process::new(self.look(self.word(at)) as u16));
         let further = lists.iter().skip(1).map(|&(at, _)| at);
         ([control.0, self.look(self.word(control.0 + BODY))].into_iter().chain(further).collect(), holder)

@@ -147,7 +147,8 @@ impl<'a> Broadcast<'a> {
 
     fn places<'s: 'a, P: Platform>(self, sharing: Sharing<'s, P>) -> impl Iterator<Item = Subscriber> {
         self.blocks(sharing).flat_map(|block| {
-            (1..=SUBSCRIBERS_PER_BLOCK).map(move |index| Subscriber(block + index * SUBSCRIBER_BYTES))
+            (1..=SUBSCRIBERS_PER_BLOCK)
+                .map(move |index| Subscriber(block.wrapping_add(index * SUBSCRIBER_BYTES)))
         })
     }
 
@@ -358,7 +359,7 @@ impl<'a> Broadcast<'a> {
 impl Subscriber {
     #[inline]
     fn cursor<'a, P: Platform>(self, sharing: Sharing<'a, P>) -> &'a AtomicU64 {
-        sharing.word(self.0 + 8)
+        sharing.word(self.0.wrapping_add(8))
     }
 }
 
