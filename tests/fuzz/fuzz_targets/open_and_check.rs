@@ -13,7 +13,8 @@ use std::sync::LazyLock;
 
 use specimen::{Specimen, examine};
 
-static SPECIMENS: LazyLock<[Specimen; 3]> = LazyLock::new(|| [Specimen::grow(), Specimen::of_format_1(), Specimen::of_objects()]);
+static SPECIMENS: LazyLock<[Specimen; 3]> =
+    LazyLock::new(|| [Specimen::grow(), Specimen::of_format_1(), Specimen::of_objects()]);
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((format, input)) = input.split_first() else { return };
