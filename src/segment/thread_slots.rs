@@ -151,7 +151,7 @@ impl SlotValues {
     }
 
     /// As `get`, but a slot with no value adopts one that a finished thread left, or else gets one from
-    /// `create`. So there are no more values than threads have held slots at one time.
+    /// `create`. So there are no more values than slots were held at one time, by threads and by adopters.
     pub fn get_or_fill(
         &self,
         table: &SlotTable,

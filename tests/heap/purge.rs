@@ -91,7 +91,9 @@ fn the_thread_keeps_out_of_a_hosts_way() {
     let prefix = installed("shm_alloc");
     let include = format!("-I{}", prefix.join("include").display());
     let program = Program::build("tests/heap/c/purge.c", &[], &[&include, "-ldl"]);
-    for case in ["idle", "signals", "fork", "dlclose", "pthread_exit"] {
+    // musl never unloads a library.
+    let unloading = cfg!(target_env = "gnu").then_some("dlclose");
+    for case in ["idle", "signals", "fork", "pthread_exit"].into_iter().chain(unloading) {
         let folder = memory_scratch();
         let mut command = on_file(&program, folder.path().join("heap"));
         run_silently(command.env("SHM_PURGE_DELAY", "20").arg(prefix.join("lib/libshm_alloc.so")).arg(case));

@@ -60,7 +60,8 @@ fn threads_that_come_and_go_pass_their_caches_on() {
             });
         }
         for heap in &heaps {
-            assert!((1..=AT_ONCE as u64).contains(&caches(heap)), "{} caches", caches(heap));
+            // A thread that is adopting for one heap hides that slot's cache of the other for a moment.
+            assert!((1..2 * AT_ONCE as u64).contains(&caches(heap)), "{} caches", caches(heap));
             assert_empty(heap);
         }
     });
