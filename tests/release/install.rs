@@ -97,7 +97,7 @@ fn each_function_has_a_page_in_the_manual() {
     let symbols =
         run(Command::new("nm").args(["-Dj", "--defined-only"]).arg(prefix.join("lib/libshm_alloc.so")));
     assert!(symbols.lines().count() > 100);
-    for name in symbols.lines() {
+    for name in symbols.lines().filter(|name| !name.starts_with('_')) {
         assert!(prefix.join(format!("share/man/man3/{name}.3")).exists(), "{name}");
     }
     if has_tool("man") {

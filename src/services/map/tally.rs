@@ -79,13 +79,19 @@ impl Tallies {
             Some(tally) => work(lease, tally).map(Ok),
             None => Ok(Err(lease.index())),
         };
+        let mut pauses = 1..;
         loop {
             let row = match context.with_lease(&mut attempt)? {
                 Ok(result) => return Ok(result),
                 Err(row) => row,
             };
             if context.extend(self.link(sharing, row / PER_BLOCK), BLOCK_BYTES, TALLY_BYTES).is_err() {
-                return sharing.with_early_lease(context.caller, PER_BLOCK, attempt)?.or(Err(Error::Damaged));
+                // The first rows have their tallies in the map's own block, but all may be in use for a moment.
+                match sharing.with_early_lease(context.caller, PER_BLOCK, &mut attempt) {
+                    Err(Error::TooManyGuards)
+                        if pauses.next().is_some_and(|pause| context.core.platform().pause(pause)) => {}
+                    outcome => return outcome?.or(Err(Error::Damaged)),
+                }
             }
         }
     }
