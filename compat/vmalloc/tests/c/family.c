@@ -1,7 +1,8 @@
 /* The malloc family, in a program that also uses regions. */
 #include "cases.h"
 
-/* musl declares none. */
+/* musl declares neither. */
+int malloc_trim(size_t pad);
 void *pvalloc(size_t size);
 
 /* Hides a value from the compiler, which knows what these functions are meant to do. */

@@ -50,7 +50,7 @@ int main(int argc, char **argv) {
         if (IS(1, "outside")) shmem_barrier(1, 1, 2, sync_array);
         if (IS(1, "root")) shmem_broadcast64(sums, sums, 1, 2, 2, 0, 2, sync_array);
         if (IS(1, "source")) shmem_long_sum_to_all(sums, &local, 1, 0, 0, pes, sums, sync_array);
-        if (IS(1, "destination")) shmem_fcollect64(malloc(32), sums, 1, 0, 0, pes, sync_array);
+        if (IS(1, "destination")) shmem_fcollect64(malloc(1 << 20), sums, 1, 0, 0, pes, sync_array);
         if (IS(1, "sync")) shmem_barrier(0, 0, pes, &local);
         if (IS(1, "stride")) shmem_alltoalls64(sums, sums, 0, 1, 1, 0, 0, pes, sync_array);
         if (IS(1, "count")) shmem_long_sum_to_all(sums, sums, 2, 0, 0, pes, sums, sync_array);
