@@ -195,9 +195,14 @@ impl Task {
         if thread != 0 {
             let thread = thread as libc::pthread_t;
             self.work.interrupt();
-            // SAFETY: a thread of this process, which only the winner of the swap joins. If it is the
-            // caller, as when the last thread runs the exit handlers, joining fails at once.
-            unsafe { _ = libc::pthread_join(thread, null_mut()) == 0 || libc::pthread_detach(thread) == 0 };
+            // SAFETY: a thread of this process, which only the winner of the swap joins. It is the
+            // caller itself when the last thread runs the exit handlers, and musl would then wait for ever.
+            unsafe {
+                match thread == libc::pthread_self() {
+                    true => libc::pthread_detach(thread),
+                    false => libc::pthread_join(thread, null_mut()),
+                }
+            };
         }
     }
 }

@@ -41,14 +41,17 @@ fn burst(heap: &Heap) -> Offset {
 
 #[test]
 fn a_heap_that_has_moved_returns_free_pages_and_keeps_live_ones() {
-    for open in [Options::anonymous, Options::private] {
-        let heap = Box::new(open(sized(64 * MIB).purge_delay(SOON)).unwrap());
-        let kept = burst(&heap);
-        wait_until(|| resident(&heap) <= MIB / 4);
-        // SAFETY: the block is live and that long.
-        assert_eq!(unsafe { std::slice::from_raw_parts(heap.pointer(kept), 4096) }, [7; 4096]);
-        heap.check().unwrap();
-    }
+    // Alone, since the children of other tests would inherit its thread.
+    Child::isolated(|| {
+        for open in [Options::anonymous, Options::private] {
+            let heap = Box::new(open(sized(64 * MIB).purge_delay(SOON)).unwrap());
+            let kept = burst(&heap);
+            wait_until(|| resident(&heap) <= MIB / 4);
+            // SAFETY: the block is live and that long.
+            assert_eq!(unsafe { std::slice::from_raw_parts(heap.pointer(kept), 4096) }, [7; 4096]);
+            heap.check().unwrap();
+        }
+    });
 }
 
 #[test]

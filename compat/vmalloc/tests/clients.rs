@@ -110,7 +110,9 @@ fn memory_follows_use() {
 fn there_is_one_set_of_regions_however_the_libraries_come() {
     run(build("family.c", &["vmalloc", "vmalloc_malloc"], &[]).command().arg("one_set_of_regions"));
     run(build("family.c", &["vmalloc_malloc"], &["-static"]).command().arg("one_set_of_regions"));
-    let unlinked = build("family.c", REGIONS, &["-Wl,--defsym=cfree=main,--defsym=setregmax=main"]);
+    let unused =
+        ["cfree", "setregmax", "pvalloc", "malloc_trim"].map(|name| format!("-Wl,--defsym={name}=main"));
+    let unlinked = build("family.c", REGIONS, &unused.each_ref().map(String::as_str));
     run(preloaded(&mut unlinked.command(), "").arg("one_set_of_regions"));
 }
 
