@@ -94,9 +94,9 @@ fn the_thread_keeps_out_of_a_hosts_way() {
     let prefix = installed("shm_alloc");
     let include = format!("-I{}", prefix.join("include").display());
     let program = Program::build("tests/heap/c/purge.c", &[], &[&include, "-ldl"]);
-    // musl never unloads a library.
-    let unloading = cfg!(target_env = "gnu").then_some("dlclose");
-    for case in ["idle", "signals", "fork", "pthread_exit"].into_iter().chain(unloading) {
+    // musl never unloads a library, and in 1.2.3 a forked child hangs after its main thread's `pthread_exit`.
+    let of_glibc = ["dlclose", "pthread_exit"].into_iter().filter(|_| cfg!(target_env = "gnu"));
+    for case in ["idle", "signals", "fork"].into_iter().chain(of_glibc) {
         let folder = memory_scratch();
         let mut command = on_file(&program, folder.path().join("heap"));
         run_silently(command.env("SHM_PURGE_DELAY", "20").arg(prefix.join("lib/libshm_alloc.so")).arg(case));
