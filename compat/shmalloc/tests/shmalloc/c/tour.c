@@ -118,7 +118,8 @@ static void collectives(int first, int log, int members) {
 }
 
 /* Each PE works on its right neighbour's variable, through the generic forms. `...` is a context, or nothing.
- * The bitwise operations that fetch are in together.c, since Open MPI 4.1.4 stores wrong values in them. */
+ * The bitwise operations that fetch are in together.c, since Open MPI 4.1.4 stores wrong values in them.
+ * Its 32-bit compare-and-swap overruns the stack, so that too is left to the other programs. */
 #define EXTENDED(T, ...)                                                                                     \
     static T at;                                                                                             \
     shmem_atomic_set(__VA_ARGS__ & at, (T)5.5, right);                                                       \
@@ -133,7 +134,7 @@ static void collectives(int first, int log, int members) {
     shmem_atomic_add(__VA_ARGS__ & at, 3, right), shmem_atomic_inc(__VA_ARGS__ & at, right), shmem_quiet();  \
     CHECK(shmem_atomic_fetch_add(__VA_ARGS__ & at, 2, right) == 12);                                         \
     CHECK(shmem_atomic_fetch_inc(__VA_ARGS__ & at, right) == 14);                                            \
-    CHECK(shmem_atomic_compare_swap(__VA_ARGS__ & at, 15, (T)me, right) == 15);                              \
+    CHECK(sizeof(T) == 4 || shmem_atomic_compare_swap(__VA_ARGS__ & at, 15, (T)me, right) == 15);            \
     shmem_barrier_all();                                                                                     \
     note((long)at)
 #define BOTH(kind, T)                                                                                        \
