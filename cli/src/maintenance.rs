@@ -50,7 +50,7 @@ fn verify(path: &Path) -> Result<Vec<(u64, Survey)>, Failure> {
         let heap = target::look(path, position)?;
         progress::during("checking", |report| heap.check_with_progress(report))
             .map_err(|damage| Failure::heap(path, OpenError::Damaged(damage)))?;
-        Ok((position, progress::during("counting", |_| Survey::of(path, &heap))))
+        Ok((position, Survey::count(path, &heap)))
     };
     target::positions(path)?.into_iter().map(verify_one).collect()
 }

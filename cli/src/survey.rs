@@ -37,8 +37,12 @@ impl Survey {
 
     /// Looks at the heap that starts at `position`.
     pub fn take_at(path: &Path, position: u64) -> Result<Self, Failure> {
-        let heap = target::look(path, position)?;
-        Ok(progress::during("counting", |_| Self::of(path, &heap)))
+        Ok(Self::count(path, &target::look(path, position)?))
+    }
+
+    /// Looks at a heap of `path` that is open already.
+    pub fn count(path: &Path, heap: &Heap) -> Self {
+        progress::during("counting", |_| Self::of(path, heap))
     }
 
     /// As [`take`](Self::take), with what a map needs.
@@ -47,7 +51,7 @@ impl Survey {
         Ok(progress::during("mapping", |_| (Self::of(path, &heap), heap.areas().collect())))
     }
 
-    pub fn of(path: &Path, heap: &Heap) -> Self {
+    fn of(path: &Path, heap: &Heap) -> Self {
         let with_block = |root: Root| {
             let block = heap.block_at(root.offset).ok();
             (root, block)

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from . import _transit
-from ._native import Attachment, Buffer, locate
-from ._pickling import Copy, Packed, Packer, pack_any
+from ._native import Attachment, Buffer
+from ._pickling import Copy, Packed, Packer, pack_any, place_in
 
 Order = Literal["C", "F"]
 
@@ -57,7 +57,7 @@ def reduce(packer: Packer, array: NDArray[Any]) -> Any:
         return NotImplemented
     # A name is much quicker to pickle than a dtype.
     dtype = array.dtype.char if array.dtype.isbuiltin == 1 else array.dtype
-    if (place := packer.place_of(array)) is not None:
+    if (place := place_in(packer.attachment, array)) is not None:
         packer.arrays.append(array)
         return rebuild, (
             packer.stand_in(place[0]),
@@ -81,8 +81,8 @@ _MOST_PICKLES = 256
 
 def pack_alone(array: NDArray[Any], attachment: Attachment) -> Packed | None:
     """Return what `pack` would for a common array of this heap, in a fraction of the time."""
-    place = locate(array) if array.dtype.isbuiltin == 1 and _has_bytes(array) else None
-    if place is None or place[0].attachment is not attachment:
+    place = place_in(attachment, array) if array.dtype.isbuiltin == 1 and _has_bytes(array) else None
+    if place is None:
         return None
     layout = array.shape, array.dtype.char, place[1], array.strides, array.flags.writeable
     if (pickled := _pickles.get(layout)) is None:

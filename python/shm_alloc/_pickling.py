@@ -21,6 +21,12 @@ class Copy(NamedTuple):
     fill: Callable[[Buffer], object]
 
 
+def place_in(attachment: Attachment, exporter: object) -> tuple[Buffer, int] | None:
+    """Return the buffer and the offset of an array or view, if it lies in that heap."""
+    place = locate(exporter)
+    return place if place is not None and place[0].attachment is attachment else None
+
+
 class Packer(pickle.Pickler):
     """The pickle asks for its parts in the order of `parts`."""
 
@@ -28,10 +34,6 @@ class Packer(pickle.Pickler):
     parts: list[Buffer | Copy]
     # The arrays whose memory the receiver will share.
     arrays: list[Any]
-
-    def place_of(self, exporter: object) -> tuple[Buffer, int] | None:
-        place = locate(exporter)
-        return place if place is not None and place[0].attachment is self.attachment else None
 
     def stand_in(self, part: Buffer | Copy) -> pickle.PickleBuffer:
         """Return what loads as the buffer of `part`. It must be the next thing to be pickled."""
@@ -46,7 +48,7 @@ class Packer(pickle.Pickler):
         return NotImplemented
 
     def _reduce_view(self, view: memoryview) -> tuple[Any, ...]:
-        place = self.place_of(view) if view.c_contiguous else None
+        place = place_in(self.attachment, view) if view.c_contiguous else None
         layout = view.nbytes, view.format, view.shape
         # The receiver must not be the one to find that a memoryview cannot have this format.
         _cast(memoryview(bytes(view.itemsize)), view.format, (1,))

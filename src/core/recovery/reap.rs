@@ -213,17 +213,16 @@ impl<P: Platform> Reaper<'_, P> {
         self.processes.counted(me, || {
             let mut found = false;
             loop {
-                let before = report.processes;
-                let reaped =
-                    self.processes.all().filter(|&other| wanted(other) && self.reap_into(me, other, report));
-                let is_unfinished =
-                    |other| !matches!(self.processes.record(other).stage(), None | Some(Stage::Cleaned));
-                let (dead, unfinished) = reaped.fold((0, 0), |(dead, unfinished), other| {
-                    (dead + 1, unfinished + u32::from(is_unfinished(other)))
-                });
+                let (before, is_first_pass, mut has_unfinished) = (report.processes, !found, false);
+                for other in self.processes.all() {
+                    if wanted(other) && self.reap_into(me, other, report) {
+                        found = true;
+                        has_unfinished |=
+                            !matches!(self.processes.record(other).stage(), None | Some(Stage::Cleaned));
+                    }
+                }
                 // What one of the dead held of another's comes free only once it is reaped itself, by anyone.
-                let is_worth_another = unfinished > 0 && (!found || report.processes > before);
-                found |= dead > 0;
+                let is_worth_another = has_unfinished && (is_first_pass || report.processes > before);
                 if !is_worth_another {
                     return found;
                 }

@@ -132,9 +132,7 @@ impl<'a, P: Platform> Sharing<'a, P> {
     #[inline]
     fn holders(&self, control: Control) -> impl Iterator<Item = (&'a AtomicU64, u64)> + use<'a, P> {
         let this = *self;
-        let words = self
-            .holder_lists(control, Self::read)
-            .flat_map(|(at, count)| (1..=count).map(move |index| at.wrapping_add(8 * index)));
+        let words = self.holder_lists(control, Self::read).flat_map(holder_words);
         words.map(move |at| (this.word(at), this.read(this.word(at))))
     }
 
@@ -160,8 +158,7 @@ impl<'a, P: Platform> Sharing<'a, P> {
     pub fn describe(&self, control: Control) -> (Vec<u64>, Option<Process>) {
         let is_live = |&(at, _): &(u64, u64)| self.caches.spans().block_around(at).is_some();
         let lists = Vec::from_iter(self.holder_lists(control, Self::look).take_while(is_live));
-        let mut words =
-            lists.iter().flat_map(|&(at, count)| (1..=count).map(move |index| at.wrapping_add(8 * index)));
+        let mut words = lists.iter().copied().flat_map(holder_words);
         let holder = words.find_map(|at| Process::new(self.look(self.word(at)) as u16));
         let further = lists.iter().skip(1).map(|&(at, _)| at);
         ([control.0, self.look(self.word(control.0 + BODY))].into_iter().chain(further).collect(), holder)
@@ -219,6 +216,12 @@ impl<'a, P: Platform> Sharing<'a, P> {
         }
         Ok(false)
     }
+}
+
+/// The offsets of the words in one of `holder_lists`. In a damaged heap `at` can be anything.
+#[inline]
+fn holder_words((at, count): (u64, u64)) -> impl Iterator<Item = u64> {
+    (1..=count).map(move |index| at.wrapping_add(8 * index))
 }
 
 impl<P: Platform> Lease<'_, P> {
