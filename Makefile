@@ -15,12 +15,16 @@ DATADIR ?= $(PREFIX)/share
 RPATH ?= $(if $(filter /lib% /usr/lib%,$(firstword $(LIBDIR))),,-Wl$(comma)-rpath$(comma)$${libdir} )
 CARGO ?= cargo
 CARGO_TARGET_DIR ?= target
+# `dev` is quick to build, and has assertions.
+CARGO_PROFILE ?= release
+CARGO_FLAGS ?=
 NM ?= nm
 OBJCOPY ?= objcopy
 
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
-RELEASE := $(CARGO_TARGET_DIR)/$(CARGO_BUILD_TARGET:%=%/)release
-DIST := $(CARGO_TARGET_DIR)/dist
+BUILD := $(CARGO) build --profile $(CARGO_PROFILE) $(CARGO_FLAGS) --target-dir "$(CARGO_TARGET_DIR)"
+BUILT := $(CARGO_TARGET_DIR)/$(CARGO_BUILD_TARGET:%=%/)$(CARGO_PROFILE:dev=debug)
+DIST := $(CARGO_TARGET_DIR)/dist$(filter-out -release,-$(CARGO_PROFILE))
 SYSTEM_LIBS := -lpthread -ldl -lm
 # Outputs depend on the sources, so that `sudo make install` after `make` needs no cargo.
 sources = Cargo.toml Cargo.lock $(shell find src $1 -type f -not -path '*/tests/*')
@@ -61,10 +65,10 @@ pkg_config_file = $(call text,printf '%s\n' 'prefix=$(call escaped,$(PREFIX))' '
 # or another one written in Rust, link into one program although each has Rust's runtime inside.
 define library
 $(DIST)/$1.o: $(call sources,$4)
-	$(CARGO) build --release --target-dir "$(CARGO_TARGET_DIR)" --package $3
+	$(BUILD) --package $3
 	mkdir -p $(DIST)
-	$(NM) -D --defined-only $(RELEASE)/lib$1.so | cut -d' ' -f3 >$(DIST)/$1.symbols
-	$(LD) -r --force-group-allocation -o $$@ $$$$(sed 's/^/-u /' $(DIST)/$1.symbols) $(RELEASE)/lib$1.a
+	$(NM) -D --defined-only $(BUILT)/lib$1.so | cut -d' ' -f3 >$(DIST)/$1.symbols
+	$(LD) -r --force-group-allocation -o $$@ $$$$(sed 's/^/-u /' $(DIST)/$1.symbols) $(BUILT)/lib$1.a
 	$(OBJCOPY) --strip-debug -R .llvmbc -R .llvmcmd --keep-global-symbols=$(DIST)/$1.symbols $$@
 $(DIST)/lib$1.a: $(DIST)/$1.o
 	rm -f $$@ && $(AR) rcs $$@ $$<

@@ -1,8 +1,8 @@
 COMMAND := $(DIST)/shm-alloc
 
 $(COMMAND): $(call sources,cli compat/shmalloc/job)
-	$(CARGO) build --release --target-dir "$(CARGO_TARGET_DIR)" --package shm-alloc-cli
-	install -D $(RELEASE)/shm-alloc $@
+	$(BUILD) --package shm-alloc-cli
+	install -D $(BUILT)/shm-alloc $@
 
 $(eval $(call part,command,$(COMMAND)))
 install-core: install-command

@@ -7,8 +7,7 @@ use std::process::Command;
 use test_support::{has_tool, root, run, scratch};
 
 fn make(target: &str, destination: &Path) {
-    let mut make = Command::new("make");
-    run(make.current_dir(root()).args([target, "PREFIX=/opt/shm"]).env("DESTDIR", destination));
+    run(test_support::make(target).arg("PREFIX=/opt/shm").env("DESTDIR", destination));
 }
 
 /// The files and links under `folder`, relative to it.

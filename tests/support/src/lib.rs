@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 pub use child::Child;
 pub use fastrand::Rng;
-pub use program::{Program, cc, has_header, installed, require_compiler, run};
+pub use program::{Program, cc, has_header, installed, installs_release, make, require_compiler, run};
 pub use tempfile::TempDir;
 pub use traced::{Traced, ptrace};
 

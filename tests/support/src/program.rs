@@ -42,25 +42,41 @@ pub fn has_header(compiler: &str, flags: &[&str], header: &str) -> bool {
     is_found
 }
 
+/// Whether the installed libraries are built as for users, which takes minutes. They are for benchmarks, and if
+/// `SHM_TEST_RELEASE` is set.
+pub fn installs_release() -> bool {
+    !cfg!(debug_assertions) || std::env::var_os("SHM_TEST_RELEASE").is_some()
+}
+
+fn profile() -> &'static str {
+    if installs_release() { "release" } else { "dev" }
+}
+
+/// `make` at the workspace's root.
+pub fn make(target: &str) -> Command {
+    let mut make = Command::new("make");
+    make.current_dir(root()).arg(target).env("CARGO_PROFILE", profile()).env_remove("DESTDIR");
+    if !installs_release() {
+        // Cargo then picks the features that it does for `cargo test --workspace`, and compiles no dependency again.
+        make.env("CARGO_FLAGS", "--workspace --lib --bins --examples");
+    }
+    make
+}
+
 /// The prefix under the build folder into which `make install-<part>` has been run.
 pub fn installed(part: &str) -> PathBuf {
     require_compiler();
     static DONE: Mutex<Vec<String>> = Mutex::new(Vec::new());
     let target =
         std::env::var_os("CARGO_TARGET_DIR").map_or_else(|| root().join("target"), |dir| root().join(dir));
-    let prefix = target.join("test-prefix");
+    let prefix = target.join(format!("test-prefix-{}", profile()));
     let mut done = DONE.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
     if !done.iter().any(|name| name == part) {
         fs::create_dir_all(&prefix).unwrap();
         // Test binaries may run side by side.
         let turn = File::create(target.join("test-prefix.lock")).unwrap();
         turn.lock().unwrap();
-        let mut make = Command::new("make");
-        run(make
-            .current_dir(root())
-            .arg(format!("install-{part}"))
-            .env("PREFIX", &prefix)
-            .env_remove("DESTDIR"));
+        run(make(&format!("install-{part}")).env("PREFIX", &prefix));
         turn.unlock().unwrap();
         done.push(part.to_owned());
     }
