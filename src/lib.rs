@@ -61,7 +61,7 @@ pub mod ffi {
     pub use crate::global::{
         last_error_ptr, report_error, report_error_text, report_open_error, report_refusal, report_refusal_by,
     };
-    pub use crate::heap::{name_sites, note_exit};
+    pub use crate::heap::{name_sites, note_exit, reallocate_or_free};
     pub use crate::segment::Loan;
     pub use crate::services::map::binding::{Payload, number, put, with_room};
     pub use crate::services::mutex::unlock;
@@ -80,8 +80,14 @@ mod pages {
     struct Readme;
     #[doc = include_str!("../docs/containers.md")]
     struct Containers;
-    #[doc = include_str!("../docs/services.md")]
-    struct Services;
+    #[doc = include_str!("../docs/roots.md")]
+    struct Roots;
+    #[doc = include_str!("../docs/queues.md")]
+    struct Queues;
+    #[doc = include_str!("../docs/topics.md")]
+    struct Topics;
+    #[doc = include_str!("../docs/reclamation.md")]
+    struct Reclamation;
     #[doc = include_str!("../docs/map.md")]
     struct Map;
     #[doc = include_str!("../docs/sharing.md")]

@@ -5,7 +5,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use test_support::{Program, has_header, installed, root, run, scratch};
+use test_support::{Program, has_header, installed, make, root, run, scratch};
 
 use crate::install::{everything, files};
 
@@ -58,12 +58,23 @@ fn every_page_with_rust_is_a_doctest() {
     }
 }
 
+/// The anchor that a Markdown viewer gives a heading.
+fn anchor(heading: &str) -> String {
+    let kept = heading.trim().chars().filter(|&c| c.is_alphanumeric() || " -_".contains(c));
+    String::from_iter(kept).to_lowercase().replace(' ', "-")
+}
+
 #[test]
-fn links_lead_to_files() {
+fn links_lead_to_files_and_headings() {
     for (path, page) in pages() {
-        let targets = page.split("](").skip(1).filter_map(|rest| rest.split([')', '#']).next());
-        for target in targets.filter(|target| !target.contains("://")) {
-            assert!(path.parent().unwrap().join(target).exists(), "{}: {target}", path.display());
+        let links = page.split("](").skip(1).filter_map(|rest| rest.split(')').next());
+        for link in links.filter(|link| !link.contains("://")) {
+            let (name, place) = link.split_once('#').unwrap_or((link, ""));
+            let target = if name.is_empty() { path.clone() } else { path.with_file_name("").join(name) };
+            let is_there =
+                |line: &str| line.starts_with('#') && anchor(line.trim_start_matches('#')) == place;
+            let has_place = || fs::read_to_string(&target).unwrap().lines().any(is_there);
+            assert!(target.exists() && (place.is_empty() || has_place()), "{}: {link}", path.display());
         }
     }
 }
@@ -94,7 +105,7 @@ fn the_readme_alone_gets_its_c_program_running() {
     let find = |part: &str| examples(&page).find(|(_, code)| code.contains(part)).unwrap().1;
     let (prefix, heap) = (folder.path().join("prefix"), folder.path().join("heap"));
     installed("shm_alloc");
-    run(Command::new("make").current_dir(root()).arg("install-shm_alloc").env("PREFIX", &prefix));
+    run(make("install-shm_alloc").env("PREFIX", &prefix));
     let source = find("<shm_alloc.h>").replace("/dev/shm/app.heap", heap.to_str().unwrap());
     fs::write(folder.path().join("hello.c"), source).unwrap();
     let steps = find("pkg-config --cflags").replace("DIR", prefix.to_str().unwrap());

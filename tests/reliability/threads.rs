@@ -1,4 +1,4 @@
-//! Threads that use every call at once. docs/reliability.md says how to run this under
+//! Threads that use every call at once. docs/testing.md says how to run this under
 //! ThreadSanitizer, for which the stamps are plain writes that only the allocator orders.
 //! The sanitizer allows no threads after a fork, so its tests, `in_a_*`, run in the harness's process.
 
