@@ -1,4 +1,5 @@
-//! The constants that size the core. They are part of the file format.
+//! The constants that size the core. Those that place or encode anything are part of the file format,
+//! and the rest are policy.
 //!
 //! The models compile the core against a copy of this module with tiny values, so that a few
 //! operations reach every edge.

@@ -37,6 +37,7 @@ mod error;
 pub mod format;
 mod free;
 mod grow;
+mod in_place;
 mod inspect;
 mod intents;
 mod out_of_memory;
@@ -55,6 +56,7 @@ mod trim;
 mod upgrade;
 mod values;
 
+use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::sync::atomic as private;
 
@@ -63,6 +65,7 @@ use crate::sync::Ordering::Acquire;
 use crate::sync::Region;
 use cache::Caches;
 use format::Header;
+use in_place::build_in_place;
 use inspect::Inspector;
 use owners::{OwnerTable, Owners};
 use processes::Processes;
@@ -97,23 +100,26 @@ pub struct Core<P> {
 }
 
 impl<P: Platform> Core<P> {
+    /// Makes a core in `place`, which does not drop it.
+    ///
     /// # Safety
     /// `region` spans `layout.data` bytes, which the fast paths do not check again, and stays mapped
     /// while the core lives. Nothing but the core writes to it.
-    pub unsafe fn new(region: Region, layout: Layout, fit: Fit, platform: P) -> Self {
+    pub unsafe fn build(
+        place: &mut MaybeUninit<Self>,
+        region: Region,
+        layout: Layout,
+        fit: Fit,
+        platform: P,
+    ) -> &mut Self {
         let sizes = Sizes::new(layout.geometry, fit);
         // SAFETY: by this function's contract.
         let store = unsafe { Store::new(region, layout, platform) };
-        Self {
-            // SAFETY: kept beside the caches, which hold the store.
-            owners: unsafe { OwnerTable::new(&store) },
-            // SAFETY: as above.
-            hazards: unsafe { HazardTable::new(&store) },
-            caches: Caches::new(Spans::new(Tree::new(store))),
-            sizes,
-            stopped_trimmers: private::AtomicU64::new(0),
-            tracker: None,
-        }
+        // SAFETY: kept beside the caches, which hold the store.
+        let (owners, hazards) = unsafe { (OwnerTable::new(&store), HazardTable::new(&store)) };
+        let (stopped_trimmers, tracker) = (private::AtomicU64::new(0), None);
+        let caches = |place| Caches::build(place, Tree::new(store));
+        build_in_place!(place, caches: caches, sizes, owners, hazards, stopped_trimmers, tracker)
     }
 
     /// Turns zeroed metadata into an empty heap. Any number of processes may run this at once, or

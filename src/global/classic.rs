@@ -12,6 +12,7 @@ use rustix::fs::{Mode, OFlags};
 use super::last_error::{last_error_ptr, report_aligned_refusal, report_formatted};
 use super::{exclusively, fast_path, install, report_error, report_open_error, uninstall};
 use crate::core::{Geometry, Layout};
+use crate::heap::reallocate_or_free;
 use crate::segment::{Found, HeapFile, keeping_errno};
 use crate::settings::{file_from_env, fit_from_env};
 use crate::{Error, Fit, Heap, Offset, OpenError, Options};
@@ -222,13 +223,7 @@ pub fn shm_aligned_alloc(alignment: usize, size: usize) -> shm_offt {
 /// As for [`Heap::reallocate`].
 pub unsafe fn shm_realloc(offset: shm_offt, size: usize) -> shm_offt {
     // SAFETY: by this function's contract.
-    asking(size, 1, |heap| unsafe {
-        match size == 0 && !offset.is_null() {
-            true => heap.free(offset).map(|()| SHM_NULL),
-            false => heap.reallocate(offset, size),
-        }
-    })
-    .unwrap_or_default()
+    asking(size, 1, |heap| unsafe { reallocate_or_free(heap, offset, size) }).unwrap_or_default()
 }
 
 /// [`Heap::free`] on the process-wide heap. A bad offset sets `errno` to `EINVAL`.

@@ -18,7 +18,7 @@ use crate::heap::FastPath;
 use crate::segment::{SlotValues, is_inside_dlclose, sleep, this_thread};
 use crate::{Heap, OpenError};
 
-/// Room for the process-wide heap. At a fixed address, it costs the fast paths no load to find.
+/// Room for the process-wide heap. At a fixed address, it costs no load to find.
 struct Storage(UnsafeCell<MaybeUninit<Heap>>);
 
 // SAFETY: a heap is `Sync`, and only `install` and `uninstall` write here, while nobody reads.
@@ -54,7 +54,7 @@ unsafe fn installed() -> &'static Heap {
 #[inline(always)]
 fn fast_path() -> Option<FastPath<'static>> {
     // SAFETY: `CACHES` has values only while it points into the installed heap.
-    unsafe { FastPath::find(&*CACHES.load(Acquire), || installed()) }
+    unsafe { FastPath::find(CACHES.load(Acquire), || installed()) }
 }
 
 /// Runs `work` while no other thread is opening or closing the process-wide heap.
@@ -115,7 +115,7 @@ fn install(heap: Heap) -> &'static Heap {
     let heap = &*unsafe { &mut *HEAP.0.get() }.write(heap);
     DEINIT.store(classic::shm_deinit as *mut (), Relaxed);
     IS_OPEN.store(true, Release);
-    CACHES.store(std::ptr::from_ref(heap.thread_caches()).cast_mut(), Release);
+    CACHES.store(heap.thread_caches().cast_mut(), Release);
     heap
 }
 

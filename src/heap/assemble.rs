@@ -48,14 +48,18 @@ impl Options {
             Quarantine::new(checker, start.addr().get() + layout.data as usize, layout.geometry.capacity)
         });
         let metadata = segment.metadata_copy.as_ref().map_or(start, Mapping::start);
+        // SAFETY: the data starts inside the mapping.
+        let base = unsafe { start.add(layout.data as usize) };
+        // SAFETY: the metadata is the page-aligned start of a mapping, which the core keeps.
+        // Other processes reach it through the same core. `build` gives that its value.
+        let attachment = unsafe {
+            let region = Region::new(metadata, layout.data);
+            ForkWiped::keeping(|place| _ = Core::build(place, region, layout, self.fit, segment))
+        };
         let heap = Heap {
-            // SAFETY: the data starts inside the mapping.
-            base: unsafe { start.add(layout.data as usize) },
-            attachment: ForkWiped::new()
+            base,
+            attachment: attachment
                 .map_err(|source| OpenError::System { action: "map the thread table", source })?,
-            // SAFETY: the metadata is the page-aligned start of a mapping, which the core keeps.
-            // Other processes reach it through the same core.
-            core: unsafe { Core::new(Region::new(metadata, layout.data), layout, self.fit, segment) },
             purger: Default::default(),
             quarantine,
             serves_containers: false.into(),
@@ -64,9 +68,9 @@ impl Options {
         };
         let upgrading = outdated && heap.writable;
         if upgrading {
-            upgrade_in_place(&heap.core)?;
+            upgrade_in_place(heap.core())?;
         }
-        heap.core.inspect().check_header().map_err(OpenError::Damaged)?;
+        heap.core().inspect().check_header().map_err(OpenError::Damaged)?;
         if heap.writable {
             heap.finish_opening(sealed)?;
         } else {
@@ -74,7 +78,7 @@ impl Options {
         }
         if upgrading {
             // The audit lists the free memory.
-            heap.core.reaper().recover(heap.process()?, Wait::Never);
+            heap.core().reaper().recover(heap.process()?, Wait::Never);
         }
         Ok(heap)
     }

@@ -8,13 +8,18 @@
 //! calls. A cache stays with the process until that leaves. A finished thread's cache passes to the
 //! next thread that needs one, so a process has no more caches than it has had threads at one time.
 
+use std::mem::offset_of;
+use std::ptr::NonNull;
+
 use super::Heap;
 use super::exit::Farewell;
 use super::join::{Membership, PROBES_PER_JOIN};
 use super::warmup::Warmup;
 use crate::Offset;
-use crate::core::{Caller, Context, Error, Process, ThreadCache};
-use crate::segment::{Loan, Segment, SlotValues, Zeroable, callers, register_for_fences, this_thread};
+use crate::core::{Caller, Context, Core, Error, Process, ThreadCache};
+use crate::segment::{
+    ForkWiped, Loan, Segment, SlotValues, Zeroable, callers, register_for_fences, this_thread,
+};
 use crate::sync::Place;
 
 #[repr(C)]
@@ -29,10 +34,15 @@ pub struct Attachment {
 // SAFETY: every field is made of atomic integers, for which zero is valid.
 unsafe impl Zeroable for Attachment {}
 
+/// The attachment and the core, which has several KiB. In pages of their own they leave a `Heap` small enough
+/// for any stack, need no allocator, and stay in place for the background threads.
+pub type Attached = ForkWiped<Attachment, Core<Segment>>;
+
 /// A heap and the calling thread's cache in it: all that the fast paths need.
 #[derive(Clone, Copy)]
 pub struct FastPath<'a> {
     pub heap: &'a Heap,
+    core: &'a Core<Segment>,
     cache: ThreadCache,
 }
 
@@ -40,44 +50,51 @@ impl<'a> FastPath<'a> {
     /// The calling thread's cache, if it has one.
     ///
     /// # Safety
-    /// `caches` is empty, or belongs to the heap that `heap` returns.
+    /// `caches` points to an empty table, or is the `thread_caches` of the heap that `heap` returns.
     #[inline(always)]
-    pub unsafe fn find(caches: &SlotValues, heap: impl FnOnce() -> &'a Heap) -> Option<Self> {
-        let bits = caches.get(this_thread::slot()?)?;
+    pub unsafe fn find(caches: *const SlotValues, heap: impl FnOnce() -> &'a Heap) -> Option<Self> {
+        // SAFETY: by this function's contract.
+        let bits = unsafe { &*caches }.get(this_thread::slot()?)?;
         // SAFETY: `Heap::find_cache` stores only caches of that heap, and the slot is this thread's.
         let cache = unsafe { ThreadCache::from_place(Place::from_bits(bits)) };
-        Some(Self { heap: heap(), cache })
+        // SAFETY: the table is not empty, so it is a field of the heap's attachment.
+        let core = unsafe {
+            let attachment = caches.byte_sub(offset_of!(Attachment, caches)).cast::<Attachment>();
+            Attached::kept_beside(NonNull::new_unchecked(attachment.cast_mut()))
+        };
+        Some(Self { heap: heap(), core, cache })
     }
 
     #[inline(always)]
     pub fn allocate(self, size: usize) -> Option<Offset> {
-        self.heap.core.allocate_cached(self.cache, size as u64).map(Offset::new)
+        self.core.allocate_cached(self.cache, size as u64).map(Offset::new)
     }
 
     /// # Safety
     /// As for [`Heap::free`].
     #[inline(always)]
     pub unsafe fn free(self, offset: Offset) -> bool {
-        self.heap.core.free_cached(self.cache, offset.get())
+        self.core.free_cached(self.cache, offset.get())
     }
 
     #[inline(always)]
     pub fn allocate_large(self, size: usize) -> Option<Offset> {
-        self.heap.core.allocate_large_cached(self.cache, size as u64).map(Offset::new)
+        self.core.allocate_large_cached(self.cache, size as u64).map(Offset::new)
     }
 
     /// # Safety
     /// As for [`Heap::free`].
     #[inline(always)]
     pub unsafe fn free_large(self, offset: Offset) -> bool {
-        self.heap.core.free_large_cached(self.cache, offset.get())
+        self.core.free_large_cached(self.cache, offset.get())
     }
 }
 
 impl Heap {
     #[inline(always)]
-    pub(crate) fn thread_caches(&self) -> &SlotValues {
-        &self.attachment.caches
+    pub(crate) fn thread_caches(&self) -> *const SlotValues {
+        // SAFETY: a field of the attachment, which lives as long as the heap.
+        unsafe { &raw const (*self.attachment.address().as_ptr()).caches }
     }
 
     #[inline(always)]
@@ -98,7 +115,7 @@ impl Heap {
 
     #[inline(always)]
     pub(crate) fn context(&self) -> Result<Context<'_, Segment>, Error> {
-        Ok(Context { core: &self.core, caller: self.caller()? })
+        Ok(Context { core: self.core(), caller: self.caller()? })
     }
 
     /// As `caller`, for work that would only give a new cache back.
@@ -109,7 +126,7 @@ impl Heap {
     /// The calling process, joined if need be.
     #[inline]
     pub(crate) fn process(&self) -> Result<Process, Error> {
-        self.attachment.membership.process(&self.core).map_or_else(|| self.join(), Ok)
+        self.attachment.membership.process(self.core()).map_or_else(|| self.join(), Ok)
     }
 
     pub(crate) fn lend_life(&self) -> Option<Loan> {
@@ -122,7 +139,7 @@ impl Heap {
             return Err(Error::ReadOnly);
         }
         register_for_fences();
-        let (process, processes) = (self.attachment.membership.join(&self.core)?, self.core.processes());
+        let (process, processes) = (self.attachment.membership.join(self.core())?, self.core().processes());
         if !self.is_private() {
             processes.set_name(process, callers::own_name());
             // SAFETY: neither moves with the heap, and dropping that withdraws it.
@@ -152,9 +169,9 @@ impl Heap {
     }
 
     fn acquire_cache(&self, process: Process) -> Option<ThreadCache> {
-        self.core.acquire_cache(process).or_else(|| {
-            self.core.reaper().reap_some(process, 4 * PROBES_PER_JOIN);
-            self.core.acquire_cache(process)
+        self.core().acquire_cache(process).or_else(|| {
+            self.core().reaper().reap_some(process, 4 * PROBES_PER_JOIN);
+            self.core().acquire_cache(process)
         })
     }
 }
@@ -164,6 +181,6 @@ impl Drop for Heap {
         self.attachment.farewell.withdraw();
         self.end_threads();
         self.lift_quarantine();
-        self.attachment.membership.leave(&self.core);
+        self.attachment.membership.leave(self.core());
     }
 }

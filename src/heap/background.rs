@@ -1,34 +1,32 @@
-//! What a background thread needs of a heap. A `Heap` may move, so the thread has a view of its own.
+//! What a background thread needs of a heap. A `Heap` may move, but its core and its attachment do not.
 
 use std::ffi::CStr;
 use std::io;
-use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::Heap;
-use super::join::Membership;
+use super::attachment::{Attached, Attachment};
 use crate::core::{Core, Process};
 use crate::segment::{Segment, Ticker, Work};
-use crate::sync::Region;
 
-pub struct View {
-    /// It borrows the heap's mapping and descriptor.
-    pub core: ManuallyDrop<Core<Segment>>,
-    /// It lies in pages of the heap's, which do not move.
-    membership: NonNull<Membership>,
-}
+pub struct View(NonNull<Attachment>);
 
-// SAFETY: it is two shared views of a `Heap`, which is `Sync`.
+// SAFETY: it is a shared view of a `Heap`, which is `Sync`.
 unsafe impl Send for View {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for View {}
 
 impl View {
+    pub fn core(&self) -> &Core<Segment> {
+        // SAFETY: by the contract of `Heap::view`.
+        unsafe { Attached::kept_beside(self.0) }
+    }
+
     /// This process's record, if it has joined.
     pub fn process(&self) -> Option<Process> {
         // SAFETY: by the contract of `Heap::view`.
-        unsafe { self.membership.as_ref() }.process(&self.core)
+        unsafe { self.0.as_ref() }.membership.process(self.core())
     }
 }
 
@@ -36,13 +34,7 @@ impl Heap {
     /// # Safety
     /// The result is used only by work that is passed to `start_thread` of this heap.
     pub(crate) unsafe fn view(&self) -> View {
-        let (segment, layout) = (self.segment(), self.core.layout().clone());
-        // SAFETY: the same region as the heap's core has, which outlives this one by the contract.
-        // The alias is never dropped.
-        let core = unsafe {
-            Core::new(Region::new(segment.mapping.start(), layout.data), layout, self.fit(), segment.alias())
-        };
-        View { core: ManuallyDrop::new(core), membership: NonNull::from(&self.attachment.membership) }
+        View(self.attachment.address())
     }
 
     /// Starts a thread that ends with the ticker, and at the latest as this heap is dropped.
@@ -56,6 +48,6 @@ impl Heap {
 
     /// Two handles may have one mapping, in supplied memory, but each has its own attachment.
     fn identity(&self) -> usize {
-        std::ptr::from_ref(&*self.attachment).addr()
+        self.attachment.address().addr().get()
     }
 }

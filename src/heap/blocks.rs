@@ -22,7 +22,7 @@ impl Heap {
     #[inline(never)]
     pub(crate) fn request(&self, request: Request) -> Result<Offset, Error> {
         match &self.quarantine {
-            None => self.core.allocate(self.caller()?, request),
+            None => self.core().allocate(self.caller()?, request),
             Some(quarantine) => quarantine.allocate(self, self.caller()?, request),
         }
         .map(Offset::new)
@@ -77,7 +77,7 @@ impl Heap {
         }
         let (caller, size) = (self.caller()?, size as u64);
         let cached =
-            caller.cache.and_then(|cache| self.core.allocate_owned_cached(caller.process, cache, size));
+            caller.cache.and_then(|cache| self.core().allocate_owned_cached(caller.process, cache, size));
         cached.map_or_else(
             || self.request(Request { owned: true, ..Request::plain(size) }),
             |offset| Ok(Offset::new(offset)),
@@ -94,7 +94,7 @@ impl Heap {
         self.refuse_quarantined(offset)?;
         match self.is_private() {
             true => self.usable_size(offset).map(drop),
-            false => self.core.adopt(self.process()?, offset.get()),
+            false => self.core().adopt(self.process()?, offset.get()),
         }
     }
 
@@ -104,7 +104,7 @@ impl Heap {
     /// Nobody frees the block during this call.
     pub unsafe fn disown(&self, offset: Offset) -> Result<bool, Error> {
         self.refuse_quarantined(offset)?;
-        self.core.disown(self.process()?, offset.get())
+        self.core().disown(self.process()?, offset.get())
     }
 
     /// Frees a block that any process allocated. Null is ignored. An offset that is already free,
@@ -133,7 +133,7 @@ impl Heap {
             offset.is_null() || self.fast_path().is_some_and(|fast| unsafe { fast.free_large(offset) });
         match &self.quarantine {
             _ if is_done => Ok(()),
-            None => self.core.free(self.caller()?, offset.get()),
+            None => self.core().free(self.caller()?, offset.get()),
             Some(quarantine) => quarantine.free(self, self.caller()?, offset.get()),
         }
     }
@@ -155,22 +155,12 @@ impl Heap {
                     .copy_from_nonoverlapping(self.pointer(Offset::new(from)), len as usize)
             }
         };
-        if self.quarantine.is_some() {
-            // A plain block that grows moves, so that the checker sees a use of the old one.
-            let usable = self.usable_size(offset)?;
-            if let Some(new) = (size > usable && self.is_owned(offset) == Ok(false))
-                .then(|| self.allocate(size).ok())
-                .flatten()
-            {
-                copy(offset.get(), new.get(), usable as u64);
-                // SAFETY: by this function's contract.
-                return unsafe { self.free(offset) }.map(|()| new);
-            }
-            if size > usable {
-                self.lift_quarantine();
-            }
+        if let Some(quarantine) = &self.quarantine
+            && let Some(new) = quarantine.move_to_grow(self, offset, size, copy)?
+        {
+            return Ok(new);
         }
-        self.core.resize(self.caller()?, offset.get(), size as u64, copy).map(Offset::new)
+        self.core().resize(self.caller()?, offset.get(), size as u64, copy).map(Offset::new)
     }
 
     /// As [`reallocate`](Self::reallocate), but the block never moves. Returns whether it now holds
@@ -189,13 +179,28 @@ impl Heap {
     /// after a success.
     pub unsafe fn resize_in_place(&self, offset: Offset, size: usize) -> Result<bool, Error> {
         self.refuse_quarantined(offset)?;
-        self.core.resize_here(self.caller()?, offset.get(), size as u64)
+        self.core().resize_here(self.caller()?, offset.get(), size as u64)
     }
 
     /// The bytes of a live block that may be used: the size of its class or, for a large block,
     /// the pages that hold the request.
     pub fn usable_size(&self, offset: Offset) -> Result<usize, Error> {
         self.refuse_quarantined(offset)?;
-        self.core.usable_size(offset.get()).map(|size| size as usize)
+        self.core().usable_size(offset.get()).map(|size| size as usize)
+    }
+}
+
+/// [`Heap::reallocate`] with the rule of C's `realloc`: size 0 frees a block, and gives null.
+///
+/// # Safety
+/// As for [`Heap::reallocate`].
+#[inline]
+pub unsafe fn reallocate_or_free(heap: &Heap, offset: Offset, size: usize) -> Result<Offset, Error> {
+    // SAFETY: by this function's contract.
+    unsafe {
+        match size == 0 && !offset.is_null() {
+            true => heap.free(offset).map(|()| Offset::NULL),
+            false => heap.reallocate(offset, size),
+        }
     }
 }

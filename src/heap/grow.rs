@@ -19,7 +19,8 @@ impl Heap {
     /// keeps its offset, and the roots and queues stay. What dead processes owned is freed.
     ///
     /// The blocks are copied to a new file with the same owner and mode, so the file system needs
-    /// room for them twice. An error or a kill leaves the old heap or the new one.
+    /// room for them twice. An error or a kill leaves the old heap or the new one. It is not for a
+    /// region of mmalloc, which that library could no longer attach.
     ///
     /// ```
     /// use shm_alloc::Heap;
@@ -75,7 +76,7 @@ impl Heap {
 
     /// Fills this new heap with the blocks and roots of `old`.
     fn take_over(self, old: &Self) -> Result<(), Error> {
-        self.core.import(self.process()?, &old.core, |offsets| {
+        self.core().import(self.process()?, old.core(), |offsets| {
             let (start, len) = (Offset::new(offsets.start), offsets.end - offsets.start);
             // SAFETY: whole pages that are backed in both heaps, which nobody else uses.
             unsafe { copy_pages(old.pointer(start), self.pointer(start), len) }
@@ -83,16 +84,16 @@ impl Heap {
         if old.roots_region().is_some() {
             self.back_roots()?;
             let roots = |heap: &Self| {
-                heap.mapping().cast::<u8>().as_ptr().wrapping_add(heap.core.layout().roots as usize)
+                heap.mapping().cast::<u8>().as_ptr().wrapping_add(heap.core().layout().roots as usize)
             };
             // SAFETY: as above.
             unsafe { copy_pages(roots(old), roots(&self), ROOTS_BYTES) };
         }
         // The data keeps its recorded address, so that raw pointers stay good for those who map it there.
         // Relaxed: nobody else has either heap.
-        let recorded = old.core.header().address.load(Relaxed);
-        if let Some(address) = recorded.checked_sub(self.core.layout().data - old.core.layout().data) {
-            self.core.header().address.store(address, Relaxed);
+        let recorded = old.core().header().address.load(Relaxed);
+        if let Some(address) = recorded.checked_sub(self.core().layout().data - old.core().layout().data) {
+            self.core().header().address.store(address, Relaxed);
         }
         Ok(())
     }

@@ -17,7 +17,7 @@ impl Heap {
         if !(options.prefault || options.lock || options.huge_pages) {
             return Ok(());
         }
-        let layout = self.core.layout();
+        let layout = self.core().layout();
         let data = layout.data_of(layout.units.clone());
         if options.huge_pages {
             huge::request(mapping, data.clone())?;
@@ -25,7 +25,7 @@ impl Heap {
         self.reserve_for_good()?;
         self.attachment.prefault();
         this_thread::prefault_table();
-        for range in self.core.backing().everything() {
+        for range in self.core().backing().everything() {
             mapping.prefault(range.clone()).map_err(OpenError::system("prefault the heap"))?;
             if options.lock {
                 mapping
@@ -42,7 +42,7 @@ impl Heap {
     /// Reserves the whole heap and stops everyone from trimming it.
     fn reserve_for_good(&self) -> Result<(), OpenError> {
         let (segment, process) = (self.segment(), self.process()?);
-        let total: u64 = self.core.backing().everything().map(|range| range.end - range.start).sum();
+        let total: u64 = self.core().backing().everything().map(|range| range.end - range.start).sum();
         let resident = segment.file().and_then(|file| file.resident_bytes()).unwrap_or(0);
         if machine_memory().is_some_and(|memory| total > memory) {
             return Err(OpenError::system("prefault a heap that is larger than the machine's memory")(
@@ -55,11 +55,11 @@ impl Heap {
         // A trimmer that missed the ban has an intent. If it is stopped there, it may still
         // punch a hole, so allocations keep reserving for themselves.
         let safe = segment.file().is_none_or(|file| {
-            file.forbid_trimming() && self.core.reaper().wait_for_trimmers(process, u32::MAX)
+            file.forbid_trimming() && self.core().reaper().wait_for_trimmers(process, u32::MAX)
         });
-        self.core.backing().back_everything()?;
+        self.core().backing().back_everything()?;
         if safe {
-            self.core.backing().record_everything();
+            self.core().backing().record_everything();
             segment.pin();
         }
         Ok(())

@@ -26,7 +26,7 @@ impl Heap {
     /// ```
     pub fn stats(&self) -> Stats {
         self.lift_quarantine();
-        let mut stats = self.core.inspect().stats();
+        let mut stats = self.core().inspect().stats();
         stats.resident_bytes = self.file_bytes().unwrap_or(stats.resident_bytes);
         stats
     }
@@ -35,7 +35,7 @@ impl Heap {
     /// cache answered by evicting count too.
     pub fn refused_requests(&self) -> u64 {
         // Relaxed: it is only shown.
-        self.core.header().refusals.load(Relaxed)
+        self.core().header().refusals.load(Relaxed)
     }
 
     fn file_bytes(&self) -> Option<u64> {
@@ -45,12 +45,12 @@ impl Heap {
     /// The live blocks in address order. Blocks that come or go meanwhile may or may not be listed.
     pub fn blocks(&self) -> impl Iterator<Item = Block> {
         self.lift_quarantine();
-        self.core.inspect().blocks()
+        self.core().inspect().blocks()
     }
 
     /// The live block that contains `offset`, at its start or further in.
     pub fn block_at(&self, offset: Offset) -> Result<Block, Error> {
-        self.core
+        self.core()
             .inspect()
             .block_at(offset.get())
             .and_then(|block| self.refuse_quarantined(block.offset).map(|()| block))
@@ -59,7 +59,7 @@ impl Heap {
     /// A map of the heap: areas that cover all its room for blocks, in address order.
     pub fn areas(&self) -> impl Iterator<Item = Area> {
         self.lift_quarantine();
-        self.core.inspect().areas()
+        self.core().inspect().areas()
     }
 
     /// Verifies every invariant of the metadata, and names the first fault. It only reads. Memory
@@ -70,7 +70,7 @@ impl Heap {
 
     /// As [`check`](Self::check), telling `progress` the steps done and the steps in all.
     pub fn check_with_progress(&self, progress: impl FnMut(u64, u64)) -> Result<(), Damage> {
-        self.core.inspect().check(progress)?;
+        self.core().inspect().check(progress)?;
         self.check_roots()?;
         self.check_structures()
     }
@@ -85,7 +85,7 @@ impl Heap {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn recover(&self) -> Result<Recovery, Error> {
-        Ok(self.core.reaper().recover(self.process()?, Wait::Briefly))
+        Ok(self.core().reaper().recover(self.process()?, Wait::Briefly))
     }
 
     /// Returns free pages to the system while others allocate, and says by how many bytes the heap
@@ -96,19 +96,19 @@ impl Heap {
 
     /// As [`trim`](Self::trim), telling `progress` the steps done and the steps in all.
     pub fn trim_with_progress(&self, progress: impl FnMut(u64, u64)) -> Result<u64, Error> {
-        let resident = || self.file_bytes().unwrap_or_else(|| self.core.inspect().backed_bytes());
+        let resident = || self.file_bytes().unwrap_or_else(|| self.core().inspect().backed_bytes());
         let caller = self.caller_as_is()?;
         let before = resident();
         self.lift_quarantine();
         self.note_stray_pages();
-        self.core.trim(caller, progress);
+        self.core().trim(caller, progress);
         Ok(before.saturating_sub(resident()))
     }
 
     /// Reading a hole of a file in memory takes a page. So a debugger or a scanner may have left pages in
     /// units that the heap has never used, or has trimmed.
     fn note_stray_pages(&self) {
-        let (layout, backing) = (self.core.layout(), self.core.backing());
+        let (layout, backing) = (self.core().layout(), self.core().backing());
         let Some(file) = self.segment().file().filter(|file| file.is_in_memory()) else { return };
         let mut from = layout.data + layout.first;
         while let Some(at) = file.next_touched(from).filter(|&at| at < layout.len) {

@@ -26,6 +26,7 @@ use std::ptr::NonNull;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 
+pub use blocks::reallocate_or_free;
 pub use exit::note_exit;
 pub use options::{Creation, Options};
 pub use refusal::Refusal;
@@ -33,8 +34,8 @@ pub use tracking::{Frame, Site, name_sites};
 
 use crate::Offset;
 use crate::core::{Core, Fit, Geometry};
-use crate::segment::{ForkWiped, Segment, Ticker};
-use attachment::Attachment;
+use crate::segment::{Segment, Ticker};
+use attachment::Attached;
 pub(crate) use attachment::FastPath;
 pub(crate) use background::View;
 use quarantine::Quarantine;
@@ -59,8 +60,7 @@ use quarantine::Quarantine;
 pub struct Heap {
     /// The address of offset 0.
     base: NonNull<u8>,
-    attachment: ForkWiped<Attachment>,
-    core: Core<Segment>,
+    attachment: Attached,
     /// The thread that returns free pages, if there is one.
     purger: Mutex<Option<Ticker>>,
     /// Only under a memory checker.
@@ -108,27 +108,27 @@ impl Heap {
 
     /// The size asked for at creation.
     pub fn capacity(&self) -> u64 {
-        self.core.layout().geometry.capacity
+        self.core().layout().geometry.capacity
     }
 
     /// The size of the smallest block. Smaller requests take this much.
     pub fn min_alloc(&self) -> usize {
-        1 << self.core.layout().geometry.min_order
+        1 << self.core().layout().geometry.min_order
     }
 
     /// The largest request that the heap accepts under this handle's fit.
     pub fn max_alloc(&self) -> usize {
-        self.core.max_alloc() as usize
+        self.core().max_alloc() as usize
     }
 
     /// Whether this handle records where its blocks are made, as `SHM_TRACK=1` asks. See [`sites`](Self::sites).
     pub fn is_tracking(&self) -> bool {
-        self.core.tracker.is_some()
+        self.core().tracker.is_some()
     }
 
     /// How this handle's requests are rounded up.
     pub fn fit(&self) -> Fit {
-        self.core.fit()
+        self.core().fit()
     }
 
     /// Whether opening created the heap. Of processes that race to create one, exactly one did.
@@ -143,16 +143,16 @@ impl Heap {
     }
 
     pub(crate) fn geometry(&self) -> Geometry {
-        self.core.layout().geometry
+        self.core().layout().geometry
     }
 
     #[inline(always)]
     pub(crate) fn core(&self) -> &Core<Segment> {
-        &self.core
+        self.attachment.kept()
     }
 
     pub(crate) fn segment(&self) -> &Segment {
-        self.core.platform()
+        self.core().platform()
     }
 }
 

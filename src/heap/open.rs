@@ -13,7 +13,7 @@ use super::{Creation, Heap, Options};
 use crate::core::{Geometry, Layout, MAX_CAPACITY, Placement};
 use crate::error::OpenError;
 use crate::segment::{
-    Address, Backing, Found, HeapFile, Mapping, Pages, Segment, page_size, sleep, wait_at_gate,
+    Address, Backing, Found, HeapFile, MAX_POSITION, Mapping, Pages, Segment, page_size, sleep, wait_at_gate,
 };
 use crate::settings::is_on;
 use crate::shape::{MIN_CAPACITY, UNIT_ORDER};
@@ -51,7 +51,10 @@ impl Options {
                 file.position(0) <= (stat.st_size as u64).next_multiple_of(Self::FILE_STRIDE)
             })
         };
-        if self.file_position.is_none_or(|at| at.is_multiple_of(Self::FILE_STRIDE) && is_within()) {
+        if self
+            .file_position
+            .is_none_or(|at| at.is_multiple_of(Self::FILE_STRIDE) && at < MAX_POSITION && is_within())
+        {
             return Ok(file);
         }
         Err(OpenError::Setting {
@@ -273,7 +276,7 @@ impl Options {
             file.leave_gate();
         }
         heap.apply_latency_options(self)?;
-        heap.core.note_frontier();
+        heap.core().note_frontier();
         if heap.writable
             && heap.segment().file().is_some()
             && self.file_position.is_none()

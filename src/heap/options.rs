@@ -228,11 +228,11 @@ impl Options {
     }
 
     /// The heaps of one file start at multiples of this, which is 2 MiB.
-    pub const FILE_STRIDE: u64 = 2 << 20;
+    pub const FILE_STRIDE: u64 = crate::segment::FILE_STRIDE;
 
     /// For a file that holds several heaps in a row: where this one starts. The first is at 0, and each next
     /// one at the first multiple of `FILE_STRIDE` after the [mapping](crate::Heap::mapping) of the one before, which
-    /// must exist. All who may create any of them give a position, so that none cuts the file short.
+    /// must exist. A position is below 8 TiB. All who may create any of them give a position, so that none cuts the file short.
     pub fn file_position(&mut self, position: u64) -> &mut Self {
         self.file_position = Some(position);
         self

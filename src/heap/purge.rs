@@ -23,8 +23,8 @@ impl Work for Purger {
     fn round(&self) {
         // A forked child that has made no call stays unattached. And where another process has
         // prefaulted the heap, taking its idle caches would gain nothing and slow it down.
-        if let Some(me) = self.view.process().filter(|_| self.view.core.platform().may_release()) {
-            self.view.core.purge(me, self.milliseconds);
+        if let Some(me) = self.view.process().filter(|_| self.view.core().platform().may_release()) {
+            self.view.core().purge(me, self.milliseconds);
         }
     }
 }

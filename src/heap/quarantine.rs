@@ -99,7 +99,7 @@ impl Quarantine {
 
     /// The room of a block, unless it is too large to be kept.
     fn room(&self, heap: &Heap, offset: u64) -> Option<u64> {
-        heap.core
+        heap.core()
             .inspect()
             .block_at(offset)
             .ok()
@@ -110,14 +110,15 @@ impl Quarantine {
     pub fn free(&self, heap: &Heap, caller: Caller, offset: u64) -> Result<(), Error> {
         let table = self.table();
         self.refuse(Offset::new(offset))?;
-        let Some(size) = self.room(heap, offset).filter(|_| heap.core.adopt(caller.process, offset).is_ok())
+        let Some(size) =
+            self.room(heap, offset).filter(|_| heap.core().adopt(caller.process, offset).is_ok())
         else {
-            return heap.core.free(caller, offset);
+            return heap.core().free(caller, offset);
         };
         table.forbid(offset..offset + size, true);
         let mut leaving = table.replace(table.slot(offset), size >> 4 << OFFSET_BITS | offset >> 4);
         for _ in 0..=table.slots.len() {
-            leaving.into_iter().for_each(|block| _ = heap.core.free(caller, block));
+            leaving.into_iter().for_each(|block| _ = heap.core().free(caller, block));
             if table.bytes.load(Relaxed) as i64 <= self.budget as i64 {
                 break;
             }
@@ -131,19 +132,40 @@ impl Quarantine {
     pub fn lift(&self, heap: &Heap) -> bool {
         let mut was_any = false;
         for block in self.table().clear() {
-            let _ = heap.caller_as_is().and_then(|caller| heap.core.free(caller, block));
+            let _ = heap.caller_as_is().and_then(|caller| heap.core().free(caller, block));
             was_any = true;
         }
         was_any
     }
 
+    /// A plain block that grows moves, so that the checker sees a use of the old one. `None` leaves the resize to
+    /// the core.
+    pub fn move_to_grow(
+        &self,
+        heap: &Heap,
+        old: Offset,
+        size: usize,
+        copy: impl Fn(u64, u64, u64),
+    ) -> Result<Option<Offset>, Error> {
+        let usable = heap.usable_size(old)?;
+        if size <= usable {
+            return Ok(None);
+        }
+        let Some(new) = (heap.is_owned(old) == Ok(false)).then(|| heap.allocate(size).ok()).flatten() else {
+            self.lift(heap);
+            return Ok(None);
+        };
+        copy(old.get(), new.get(), usable as u64);
+        self.free(heap, heap.caller()?, old.get()).map(|()| Some(new))
+    }
+
     pub fn allocate(&self, heap: &Heap, caller: Caller, request: Request) -> Result<u64, Error> {
-        let allocate = || heap.core.allocate(caller, request);
+        let allocate = || heap.core().allocate(caller, request);
         let mut block = allocate().or_else(|error| if self.lift(heap) { allocate() } else { Err(error) })?;
         for _ in 0..TRIES {
             let Some(room) = self.room(heap, block) else { break };
             // All of it becomes usable, so that the guard follows the last usable byte.
-            let _ = heap.core.resize_here(caller, block, room);
+            let _ = heap.core().resize_here(caller, block, room);
             let Some(next) = (!self.table().has(block + room)).then(allocate).and_then(Result::ok) else {
                 break;
             };
@@ -172,7 +194,7 @@ impl Heap {
     #[inline(always)]
     pub(crate) fn catch_up(&self) {
         if self.segment().window.checker().is_some() {
-            self.core.note_frontier();
+            self.core().note_frontier();
         }
     }
 }

@@ -38,7 +38,7 @@ impl Heap {
     }
 
     pub(crate) fn explain_aligned(&self, error: Error, size: u64, align: u64) -> Refusal {
-        let (geometry, inspector) = (self.geometry(), self.core.inspect());
+        let (geometry, inspector) = (self.geometry(), self.core().inspect());
         // A tight fit aligns no block beyond a unit without making it a power of two.
         let [own, tightest] = [self.fit(), geometry.fit_for(Fit::Tight)]
             .map(|fit| if align > 1 << UNIT_ORDER { Fit::Pow2 } else { fit });

@@ -20,14 +20,14 @@ const SOLID_RUNS: usize = 1000;
 impl Heap {
     /// Lets a file on disk be read ahead where it has no holes.
     pub(super) fn read_ahead_where_solid(&self) {
-        let runs = self.core.backing().solid_runs().filter(|run| run.end - run.start >= SOLID_BYTES);
+        let runs = self.core().backing().solid_runs().filter(|run| run.end - run.start >= SOLID_BYTES);
         runs.take(SOLID_RUNS).for_each(|run| self.segment().mapping.read_ahead(run, true));
     }
 
     /// Reading a hole takes a page on tmpfs. In what may be a copy that no writer has reserved again, a reader
     /// takes the metadata's pages now, while a lack of them is still an error.
     pub(super) fn fill_holes(&self) -> Result<(), Error> {
-        let (core, segment) = (&self.core, self.segment());
+        let (core, segment) = (self.core(), self.segment());
         // Acquire: pairs with the swap in `finish_opening`.
         let is_backed = |file: &HeapFile| {
             core.header().file_id.load(Acquire) == file.id() && file.is_in_use() == Some(true)
@@ -46,7 +46,7 @@ impl Heap {
 
     /// Joins the heap, completes its creation if need be, and cleans up after an unclean end.
     pub(super) fn finish_opening(&self, sealed: bool) -> Result<(), OpenError> {
-        let core = &self.core;
+        let core = self.core();
         let mut alone = false;
         if let Some(file) = self.segment().file() {
             // A copy may have a hole there.

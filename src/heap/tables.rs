@@ -17,8 +17,8 @@ impl Heap {
     /// The table of roots, unless it is still a hole. It may be used while the heap lives.
     pub(crate) fn roots_region(&self) -> Option<Region> {
         // Acquire: pairs with the Release in `back_roots`.
-        (self.core.header().roots_backed.load(Acquire) != 0).then(|| {
-            let at = self.core.layout().roots as usize;
+        (self.core().header().roots_backed.load(Acquire) != 0).then(|| {
+            let at = self.core().layout().roots as usize;
             // SAFETY: an aligned table inside the mapping, which only the roots use, through atomics.
             unsafe { Region::new(self.segment().mapping.start().add(at), ROOTS_BYTES) }
         })
@@ -28,12 +28,12 @@ impl Heap {
     pub(crate) fn back_roots(&self) -> Result<Region, Error> {
         self.require_writable()?;
         if self.roots_region().is_none() {
-            let at = self.core.layout().roots;
-            self.core.with_space(self.caller_as_is()?, || {
+            let at = self.core().layout().roots;
+            self.core().with_space(self.caller_as_is()?, || {
                 self.segment().reserve(at..at + ROOTS_BYTES).map(drop)
             })?;
             // Release: pairs with the Acquire in `roots_region` and in `back_again`.
-            self.core.header().roots_backed.store(1, Release);
+            self.core().header().roots_backed.store(1, Release);
         }
         self.roots_region().ok_or(Error::Damaged)
     }
@@ -45,7 +45,7 @@ impl Heap {
 
     #[inline(always)]
     pub(crate) fn sharing(&self) -> Sharing<'_, Segment> {
-        self.core.sharing()
+        self.core().sharing()
     }
 
     /// Makes `change`, through which a structure gets a block that is plain or this process's. After a
@@ -66,7 +66,7 @@ impl Heap {
             if taken { lease.adopt(block.get()).map(|()| true) } else { Ok(false) }
         })?;
         if taken && self.is_private() {
-            self.core.disown(context.caller.process, block.get())?;
+            self.core().disown(context.caller.process, block.get())?;
         }
         Ok(taken)
     }
@@ -74,13 +74,13 @@ impl Heap {
     /// Whether a live block has an owner.
     #[inline]
     pub(crate) fn is_owned(&self, block: Offset) -> Result<bool, Error> {
-        self.core.is_owned(block.get())
+        self.core().is_owned(block.get())
     }
 
     /// The start of the live block that contains `offset`.
     #[inline]
     pub(crate) fn block_around(&self, offset: Offset) -> Option<Offset> {
-        self.core.block_around(offset.get()).map(Offset::new)
+        self.core().block_around(offset.get()).map(Offset::new)
     }
 
     pub(crate) fn allocate_owned_zeroed(&self, size: usize) -> Result<Offset, Error> {

@@ -67,10 +67,14 @@ pub fn upgrade_in_place(core: &Core<Segment>) -> Result<(), OpenError> {
 pub fn upgraded_copy(segment: &Segment, layout: &Layout) -> Result<Option<Mapping>, OpenError> {
     wait_at_gate(|| {
         let copy = Mapping::scratch(layout.data).map_err(OpenError::system("map a copy of the metadata"))?;
-        // SAFETY: the copy spans the metadata, and outlives the core, which alone uses it.
+        let room =
+            Mapping::scratch(size_of::<Core<Segment>>() as u64).map_err(OpenError::system("map a core"))?;
+        // SAFETY: the copy spans the metadata, and the room is aligned and large enough. Both outlive the core, which
+        // alone uses them and has nothing to drop.
         let core = unsafe {
             let view = Segment::new(Mapping::foreign(copy.start(), copy.len()), Backing::Private);
-            Core::new(Region::new(copy.start(), layout.data), layout.clone(), Fit::Pow2, view)
+            let region = Region::new(copy.start(), layout.data);
+            &*Core::build(room.start().cast().as_mut(), region, layout.clone(), Fit::Pow2, view)
         };
         // SAFETY: the core asks for ranges of the metadata, and does not use them meanwhile.
         let fetch = |range: Range<u64>| unsafe { segment.read_into(&copy, range) };
@@ -92,7 +96,7 @@ pub fn upgraded_copy(segment: &Segment, layout: &Layout) -> Result<Option<Mappin
         }
         let verdict = core.inspect().check_header();
         upgrade.for_each_input(fetch)?;
-        let in_use = is_in_use(&core, segment);
+        let in_use = is_in_use(core, segment);
         // Pairs with the upgrader's count of tokens: a copy that saw any of its changes sees that too.
         std::sync::atomic::fence(Acquire);
         let after = stamp()?;

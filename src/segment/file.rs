@@ -95,15 +95,6 @@ impl HeapFile {
         Ok((fs::fstat(&*self.fd)?.st_size as u64).saturating_sub(self.position(0)))
     }
 
-    /// A second value for the same descriptor.
-    ///
-    /// # Safety
-    /// It is never dropped, and is used only while this one lives.
-    pub(super) unsafe fn alias(&self) -> Self {
-        // SAFETY: by this function's contract. No field changes once the heap is open.
-        unsafe { std::ptr::read(self) }
-    }
-
     /// Opens a path without blocking on a FIFO or acquiring a terminal. `mode` applies with `CREATE`.
     pub fn open(path: &Path, flags: OFlags, mode: Mode) -> std::result::Result<Self, OpenError> {
         // Opening a device can have effects of its own.

@@ -46,6 +46,7 @@ pub use file::HeapFile;
 pub use fork_wiped::{ForkWiped, Zeroable};
 pub use gate::{MemoryGate, may_be_alive, wait_at_gate};
 pub use liveness::{LivenessLock, Loan};
+pub use locks::{FILE_STRIDE, MAX_POSITION};
 pub use mapping::{Address, Mapping, Pages, page_size};
 pub use message::Message;
 pub use replacement::Replacement;
@@ -85,25 +86,6 @@ impl Segment {
             metadata_copy: None,
             pinned: AtomicBool::new(false),
         }
-    }
-
-    /// A second value for the same memory and descriptor.
-    ///
-    /// # Safety
-    /// It is never dropped, and is used only while this one lives.
-    pub unsafe fn alias(&self) -> Self {
-        // SAFETY: by this function's contract.
-        let (mapping, backing) = unsafe {
-            let backing = match &self.backing {
-                Backing::File(file) => Backing::File(file.alias()),
-                Backing::Private => Backing::Private,
-                Backing::Foreign => Backing::Foreign,
-            };
-            (Mapping::foreign(self.mapping.start(), self.mapping.len()), backing)
-        };
-        let alias = Self::new(mapping, backing);
-        alias.pinned.store(self.pinned.load(Relaxed), Relaxed);
-        alias
     }
 
     pub fn file(&self) -> Option<&HeapFile> {

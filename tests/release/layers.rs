@@ -19,7 +19,7 @@ const LAYERS: [(&str, &[&str]); 2] = [
     (
         "core",
         &[
-            "error format platform",
+            "error format in_place platform",
             "store",
             "intents sizes",
             "tree",

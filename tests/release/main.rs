@@ -14,5 +14,6 @@ mod old_library;
 #[path = "../reliability/privilege.rs"]
 #[allow(dead_code)]
 mod privilege;
+mod small_stack;
 mod symbols;
 mod upgrade;

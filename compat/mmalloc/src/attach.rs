@@ -50,12 +50,6 @@ fn is_region(capacity: u64) -> bool {
     has_signature(capacity, ALONE) || has_signature(capacity, GROWING)
 }
 
-/// A `Heap` has several KiB, and each frame that it passed through would have copies of it.
-#[inline(never)]
-fn boxed(open: impl FnOnce() -> Result<Heap, OpenError>) -> Result<Box<Heap>, OpenError> {
-    open().map(Box::new)
-}
-
 /// The largest size that has room at `base`.
 fn size_at(base: usize) -> Result<usize, i32> {
     if !base.is_multiple_of(crate::region::page_size()) {
@@ -112,7 +106,7 @@ fn place_apart(fd: BorrowedFd<'_>) -> Result<usize, i32> {
 
 /// The first heap of the region in `fd`, or of a new one at `base` if the file is empty, and the length of
 /// the addresses into which the region may grow. A `base` of 0 leaves the address open.
-pub fn file(fd: i32, base: usize) -> Result<(Box<Heap>, usize), i32> {
+pub fn file(fd: i32, base: usize) -> Result<(Heap, usize), i32> {
     // SAFETY: a query without pointers.
     if unsafe { libc::fcntl(fd, libc::F_GETFD) } < 0 {
         return Err(errno::get());
@@ -122,7 +116,7 @@ pub fn file(fd: i32, base: usize) -> Result<(Box<Heap>, usize), i32> {
     let new =
         |base: usize, size: usize| (sized(size.min(FIRST), GROWING).address(base).clone(), extent(size));
     // Looking first, without writing, leaves a heap that is no region as it was.
-    let (mut options, room) = match boxed(|| Options::new().read_only(true).open_fd(fd)) {
+    let (mut options, room) = match Options::new().read_only(true).open_fd(fd) {
         Ok(heap) if is_region(heap.capacity()) => {
             (Options::new().creation(Creation::OpenExisting).clone(), extent(FULL))
         }
@@ -132,7 +126,7 @@ pub fn file(fd: i32, base: usize) -> Result<(Box<Heap>, usize), i32> {
         Err(error) => return Err(error.errno()),
     };
     options.fit(Fit::Tight).recorded_address(true).file_position(0);
-    let heap = boxed(|| options.open_fd(fd)).map_err(|error| error.errno())?;
+    let heap = options.open_fd(fd).map_err(|error| error.errno())?;
     if !has_signature(heap.capacity(), GROWING) {
         return if is_region(heap.capacity()) { Ok((heap, 0)) } else { Err(libc::EINVAL) };
     }
@@ -141,13 +135,10 @@ pub fn file(fd: i32, base: usize) -> Result<(Box<Heap>, usize), i32> {
 }
 
 /// The heap of a region in private memory, at `base` unless that is 0. It does not grow.
-pub fn private(base: usize) -> Result<(Box<Heap>, usize), i32> {
+pub fn private(base: usize) -> Result<(Heap, usize), i32> {
     let heap = match base {
-        0 => sizes().find_map(|size| boxed(|| sized(size, ALONE).private()).ok()).ok_or(libc::ENOMEM),
-        _ => {
-            let mut options = sized(size_at(base)?, ALONE);
-            boxed(|| options.address(base).private()).map_err(|error| error.errno())
-        }
+        0 => sizes().find_map(|size| sized(size, ALONE).private().ok()).ok_or(libc::ENOMEM),
+        _ => sized(size_at(base)?, ALONE).address(base).private().map_err(|error| error.errno()),
     };
     Ok((heap?, 0))
 }

@@ -34,7 +34,8 @@ pub fn code(error: Error) -> i32 {
 }
 
 pub struct Parts {
-    first: Box<Heap>,
+    first: Heap,
+    /// Boxed, so that a region passes through a small stack.
     later: [OnceLock<Box<Heap>>; MOST],
     /// The index of the heap that last had room, where 0 is the first. Relaxed: a hint.
     current: AtomicUsize,
@@ -53,7 +54,7 @@ fn end_of(heap: &Heap) -> usize {
 
 impl Parts {
     /// The caller has the turn.
-    pub fn new(first: Box<Heap>, room: usize) -> Result<Self, i32> {
+    pub fn new(first: Heap, room: usize) -> Result<Self, i32> {
         let mut parts = Self {
             first,
             later: [const { OnceLock::new() }; _],

@@ -77,7 +77,7 @@ fn start_of(heap: &Heap, block: Offset) -> NonNull<u8> {
 
 impl Region {
     /// `room` is the length of the addresses into which it may grow, or 0.
-    pub fn new((heap, room): (Box<Heap>, usize)) -> Result<Self, i32> {
+    pub fn new((heap, room): (Heap, usize)) -> Result<Self, i32> {
         let control = heap.find_or_create_block(ROOT, size_of::<Control>(), |_| {}).map_err(code)?;
         Ok(Self {
             parts: Parts::new(heap, room)?,

@@ -35,7 +35,7 @@ fn entry_of(descriptor: *mut c_void) -> Option<&'static Entry> {
 }
 
 /// Enters the heap that `open` gives, and returns its descriptor.
-pub fn insert(open: impl FnOnce() -> Result<(Box<Heap>, usize), i32>) -> Result<*mut c_void, i32> {
+pub fn insert(open: impl FnOnce() -> Result<(Heap, usize), i32>) -> Result<*mut c_void, i32> {
     let _turn = Turn::take();
     let index =
         ENTRIES.iter().position(|entry| entry.descriptor.load(Relaxed).is_null()).ok_or(libc::EMFILE)?;

@@ -27,12 +27,15 @@ impl Client {
     }
 
     pub fn with_fit(world: &Rc<World>, fit: Fit) -> Self {
-        // SAFETY: the region spans the whole file, and the platform keeps it alive.
-        let core =
-            unsafe { Core::new(world.memory.region(), world.layout.clone(), fit, Mock(world.clone())) };
+        let mut place = Box::new_uninit();
+        // SAFETY: the region spans the whole file, and the platform keeps it alive. `build` fills the place.
+        let core = unsafe {
+            Core::build(&mut place, world.memory.region(), world.layout.clone(), fit, Mock(world.clone()));
+            place.assume_init()
+        };
         Self {
             token: core.processes().fresh_token(),
-            core: Rc::new(core),
+            core: Rc::from(core),
             world: world.clone(),
             process: Cell::default(),
             cache: Cell::default(),

@@ -17,14 +17,17 @@ mod slow;
 mod thread_cache;
 mod transfer;
 
+use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::sync::atomic as private;
 
 use crate::core::format::{Process, Table};
+use crate::core::in_place::build_in_place;
 use crate::core::platform::Platform;
 use crate::core::processes::Processes;
 use crate::core::spans::{COLOURS, Spans};
 use crate::core::store::Store;
+use crate::core::tree::Tree;
 use crate::shape::SHARDS;
 use crate::sync::AtomicU32;
 use crate::sync::Ordering::Acquire;
@@ -63,12 +66,12 @@ pub struct Caches<P> {
 }
 
 impl<P: Platform> Caches<P> {
-    pub fn new(spans: Spans<P>) -> Self {
-        let store = spans.store();
+    pub fn build(place: &mut MaybeUninit<Self>, tree: Tree<P>) -> &mut Self {
+        let (store, starved) = (tree.backing().store(), false.into());
         // SAFETY: tables of the layout, kept beside the spans that hold their store.
         let (allowances, processes) =
             unsafe { (store.table(store.layout().allowances.bytes()), Processes::new(store)) };
-        Self { spans, processes, allowances, starved: false.into() }
+        build_in_place!(place, spans: |place| Spans::build(place, tree), processes, allowances, starved)
     }
 
     #[inline(always)]

@@ -15,9 +15,11 @@ mod marks;
 mod repair;
 mod small;
 
+use std::mem::MaybeUninit;
 use std::ops::Range;
 
 use crate::core::format::{Class, Stack, Table, Unit, UnitRow};
+use crate::core::in_place::build_in_place;
 use crate::core::platform::Platform;
 use crate::core::store::Store;
 use crate::core::tree::{Backing, Tree};
@@ -39,11 +41,11 @@ pub struct Spans<P> {
 }
 
 impl<P: Platform> Spans<P> {
-    pub fn new(tree: Tree<P>) -> Self {
+    pub fn build(place: &mut MaybeUninit<Self>, tree: Tree<P>) -> &mut Self {
         let store = tree.backing().store();
         // SAFETY: tables of the layout, kept beside the tree that holds their store.
         let (units, lists) = unsafe { (store.table(store.layout().descriptors.bytes()), Lists::new(store)) };
-        Self { marks: Marks::new(store), units, lists, tree }
+        build_in_place!(place, marks: |place| MaybeUninit::write(place, Marks::new(store)), units, lists, tree)
     }
 
     #[inline(always)]

@@ -57,22 +57,23 @@ impl Heap {
         let bytes = (1 << (self.capacity() / SHARE).ilog2())
             .clamp(LEAST_BYTES, MOST_BYTES)
             .min(self.max_alloc() as u64);
-        if table_at(&self.core) == 0 && bytes >= LEAST_BYTES {
-            let _ = self.context().and_then(|context| context.extend(&self.core.header().tracking, bytes, 1));
+        if table_at(self.core()) == 0 && bytes >= LEAST_BYTES {
+            let _ =
+                self.context().and_then(|context| context.extend(&self.core().header().tracking, bytes, 1));
         }
-        self.core.tracker = table(&self.core).is_some().then_some(track);
+        self.attachment.kept_mut().tracker = table(self.core()).is_some().then_some(track);
     }
 
     pub(crate) fn tracking_block(&self) -> Offset {
-        Offset::new(table_at(&self.core))
+        Offset::new(table_at(self.core()))
     }
 
     /// Where the live blocks of processes with `SHM_TRACK=1` were made, whether or not those still run. It only
     /// reads. `None` if no such process has opened the heap.
     pub fn sites(&self) -> Option<Vec<Site>> {
-        let ((samples, records), _reading) = (table(&self.core)?, self.segment().begin_reading());
+        let ((samples, records), _reading) = (table(self.core())?, self.segment().begin_reading());
         let mut sums = BTreeMap::<u64, (f64, f64)>::new();
-        for (site, blocks, bytes) in samples.live(|offset| self.core.tracked_size(offset)) {
+        for (site, blocks, bytes) in samples.live(|offset| self.core().tracked_size(offset)) {
             let sum = sums.entry(site).or_default();
             *sum = (sum.0 + blocks, sum.1 + bytes);
         }

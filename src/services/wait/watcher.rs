@@ -91,7 +91,7 @@ impl Work for Shared {
     }
 
     fn round(&self) {
-        let is_ready = || (self.is_ready)(&self.view.core);
+        let is_ready = || (self.is_ready)(self.view.core());
         for _ in 0..NAPS_PER_ROUND {
             let is_idle = |state: &mut State| !state.is_armed && !state.is_ending;
             let (state, _) = (self.changed.wait_timeout_while(self.state(), NAP * NAPS_PER_ROUND, is_idle))
