@@ -17,7 +17,21 @@ const READER_BYTES: u64 = 1 << 48;
 /// This byte and the next, above those of the readers, are the gate's.
 pub const GATE_BYTE: u64 = 1 << 49;
 
-/// `fd` leads to `file`. Each heap of a file has its own range of bytes for these.
+/// The heaps of one file start at multiples of this, and below `MAX_POSITION`.
+pub const FILE_STRIDE: u64 = 2 << 20;
+pub const MAX_POSITION: u64 = 8 << 40;
+
+/// The byte of the file that stands for `byte` of the heap at `position`. Above the first heap's bytes, each
+/// possible position has 2^40 of its own: a quarter each for tokens, readers and the gate. Two tokens that share
+/// a byte there lie 2^38 attachments apart, and could only make a dead process look alive.
+fn byte_in_file(position: u64, byte: u64) -> u64 {
+    match position / FILE_STRIDE {
+        0 => byte,
+        place => (1 << 50) + (place << 40) + ((byte / READER_BYTES) << 38) + byte % (1 << 38),
+    }
+}
+
+/// `fd` leads to `file`.
 pub fn fcntl_lock(
     file: &HeapFile,
     fd: BorrowedFd<'_>,
@@ -25,8 +39,8 @@ pub fn fcntl_lock(
     kind: i32,
     bytes: Range<u64>,
 ) -> Result<libc::flock, Errno> {
-    let first = u64::from(file.position(0).checked_ilog2().unwrap_or(0)) << 52;
-    let (byte, len) = (first + bytes.start, bytes.end - bytes.start);
+    let [byte, last] = [bytes.start, bytes.end - 1].map(|byte| byte_in_file(file.position(0), byte));
+    let len = last + 1 - byte;
     // SAFETY: all zeros is a valid `flock`.
     let mut lock: libc::flock = unsafe { std::mem::zeroed() };
     lock.l_type = kind as libc::c_short;

@@ -2,7 +2,7 @@
 //! the block that it is working on.
 
 use shm_alloc::{Error, Fit, Heap, Offset, Options, Queue, ShmBox, TypedOffset};
-use test_support::{Child, Rng, Traced};
+use test_support::{Child, Rng, Traced, scratch};
 
 use crate::books::{FITS, assert_kept, assert_whole, fill, fitted, free};
 use crate::privilege::on_small_tmpfs;
@@ -237,6 +237,24 @@ fn a_dead_owners_block_is_not_sent() {
         unsafe {
             assert_eq!(queue.send_block(block, size, None), Err(Error::NotOwner));
             Queue::<[u8]>::destroy(heap, "mail").unwrap();
+        }
+    });
+}
+
+#[test]
+fn the_living_of_one_heap_do_not_hide_the_dead_of_another_in_the_same_file() {
+    Child::isolated(|| {
+        let folder = scratch();
+        let open =
+            |at| Options::new().size(1 << 20).file_position(at).open(folder.path().join("heaps")).unwrap();
+        let step = (open(0).mapping().len() as u64).next_multiple_of(Options::FILE_STRIDE);
+        let heaps = [1, 2, 3, 4, 5, 6].map(|index| open(index * step));
+        // Each owner has the same token as the others, in its own heap.
+        let owners = heaps.each_ref().map(|heap| resident(|| heap.allocate_owned(100).unwrap()));
+        for (heap, (mut owner, _)) in heaps.iter().zip(owners) {
+            assert_eq!(heap.recover().unwrap().owned_blocks, 0);
+            owner.kill();
+            assert_eq!(heap.recover().unwrap().owned_blocks, 1);
         }
     });
 }
