@@ -38,7 +38,8 @@ pub struct Rest {
     length: AtomicU64,
 }
 
-/// A word in whose lower half a change can be slept for.
+/// A word in whose lower half a change can be slept for. Each active set and lock has its own. A meeting of all PEs
+/// sleeps on the job's word instead, which the launcher of every release knows, and wakes to end the job at once.
 #[derive(Clone, Copy)]
 pub struct Sleepers<'a>(pub &'a AtomicU64);
 

@@ -105,6 +105,14 @@ impl Form {
         format!("inline {} {{ return {}({arguments}); }}\n", self.in_c(generic, kind), self.name(kind))
     }
 
+    /// An expression with the type of the argument that follows a context, in the body of a generic form.
+    fn second_argument(self) -> String {
+        let whole = if self.row.prototype.contains("*from") { "COPY" } else { "TARGET" };
+        // It makes seven of a call's arguments from the third on.
+        let padding = vec!["~"; 9 - self.parameters().count()].join(", ");
+        format!("SHMALLOC_SECOND_(SHMALLOC_{whole}_, ({padding}), __VA_ARGS__, SHMALLOC_COMMA_, ~)")
+    }
+
     /// The associations of a `_Generic`.
     fn cases(self) -> String {
         Vec::from_iter(self.distinct_types().map(|kind| format!("{}: {}", kind.1, self.name(kind))))
@@ -134,7 +142,8 @@ pub fn header() -> String {
         if form.has_context {
             let plain = Form { has_context: false, ..form }.cases();
             macros += &format!(
-                "#define {generic}(...) SHMALLOC_EITHER_(({plain}), ({cases}), __VA_ARGS__, 0)(__VA_ARGS__)\n"
+                "#define {generic}(...) SHMALLOC_EITHER_(({plain}), ({cases}), \\\n    {}, __VA_ARGS__)(__VA_ARGS__)\n",
+                form.second_argument()
             );
         } else if is_alone {
             macros += &format!("#define {generic}(at, ...) _Generic(*(at), {cases})(at, __VA_ARGS__)\n");

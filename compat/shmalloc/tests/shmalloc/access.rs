@@ -72,6 +72,11 @@ fn contexts_and_generic_forms_work_in_c() {
 }
 
 #[test]
+fn generic_forms_take_compound_literals_and_casts() {
+    run(&mut job(2, &build("arguments.c", &["-std=gnu11", "-pedantic"]), &[]));
+}
+
+#[test]
 fn contexts_and_generic_forms_work_in_cpp() {
     run(&mut job(3, &build("together.cpp", &["-O0", "-pedantic"]), &["names"]));
 }
