@@ -60,6 +60,7 @@ impl Blocks {
     pub fn run(&self) -> Outcome {
         let path = self.target.path()?;
         let heap = target::look(&path, 0)?;
+        target::note_later_heaps(&path);
         // Of those with one pid, the one that owns the most is named.
         let mut processes = heap.stats().processes;
         processes.sort_by_key(|process| (process.owned_bytes, process.alive));

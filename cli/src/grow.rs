@@ -9,7 +9,10 @@ use shm_alloc::settings::parse_size;
 use shm_alloc::{Heap, OpenError};
 
 use crate::failure::{Failure, Outcome};
-use crate::text;
+use crate::{target, text};
+
+/// Each region of mmalloc has this root. The library knows a region by its capacity, which growing would change.
+const MMALLOC_ROOT: &str = "mmalloc";
 
 /// Enlarge a heap that nobody has open
 ///
@@ -30,6 +33,9 @@ pub struct Grow {
 impl Grow {
     pub fn run(&self) -> Outcome {
         let capacity = parse_size("size", &self.size).map_err(|error| self.blame(error))?;
+        if target::look(&self.file, 0).is_ok_and(|heap| matches!(heap.root(MMALLOC_ROOT), Ok(Some(_)))) {
+            return Err(Failure::at(&self.file, "this is a region of mmalloc", "it grows by itself"));
+        }
         Heap::grow_file(&self.file, capacity).map_err(|error| self.blame(error))?;
         writeln!(io::stdout(), "{} now has {}", text::path(&self.file), text::size(capacity))?;
         Ok(ExitCode::SUCCESS)

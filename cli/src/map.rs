@@ -11,7 +11,7 @@ use shm_alloc::{Area, OpenError, Options};
 use crate::failure::{Failure, Outcome, advice_for};
 use crate::grid::{Cell, Class, Content, Grid};
 use crate::survey::Survey;
-use crate::target::Target;
+use crate::target::{self, Target};
 use crate::text::{self, FAINT, size};
 use crate::{svg, terminal};
 
@@ -34,7 +34,9 @@ pub struct Map {
 
 impl Map {
     pub fn run(&self) -> Outcome {
-        let (survey, areas) = Survey::with_areas(&self.target.path()?)?;
+        let path = self.target.path()?;
+        let (survey, areas) = Survey::with_areas(&path)?;
+        target::note_later_heaps(&path);
         match &self.svg {
             Some(out) => save(out, &svg::render(&survey, &areas))?,
             None => {

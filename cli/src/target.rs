@@ -1,6 +1,7 @@
 //! The FILE argument, and opening the heap in it.
 
 use std::ffi::OsString;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
@@ -53,4 +54,12 @@ pub fn look(path: &Path, position: u64) -> Result<Heap, Failure> {
         .file_position(position)
         .open(path)
         .map_err(|error| Failure::heap(path, error))
+}
+
+/// Says so if the file has more heaps than the first, which is all that the subcommand shows.
+pub fn note_later_heaps(path: &Path) {
+    if let Ok(count @ 2..) = positions(path).map(|positions| positions.len()) {
+        // There is nowhere to report that this failed.
+        let _ = writeln!(io::stderr(), "shm-alloc: this shows only the first of the file's {count} heaps");
+    }
 }

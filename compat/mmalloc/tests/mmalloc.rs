@@ -96,6 +96,32 @@ fn a_list_outlives_its_runs_and_their_kills() {
 }
 
 #[test]
+fn the_command_leaves_growing_to_a_region_and_says_what_it_does_not_show() {
+    let (list, folder) = (build("list"), memory_scratch());
+    let command = |arguments: &[&str]| {
+        let mut command = Command::new(installed("command").join("bin/shm-alloc"));
+        let output = command.args(arguments).current_dir(&folder).output().unwrap();
+        (output.status.success(), String::from_utf8(output.stderr).unwrap())
+    };
+    run(list.command().args(["append", "list"]).current_dir(&folder));
+    let (has_grown, complaint) = command(&["grow", "list", "64M"]);
+    assert!(!has_grown && complaint.contains("mmalloc"), "{complaint}");
+    assert_eq!(run(list.command().args(["verify", "list"]).current_dir(&folder)), "100\n");
+
+    assert_eq!(command(&["info", "list"]), (true, String::new()));
+    let path = folder.path().join("list");
+    let end = Options::new().read_only(true).open(&path).unwrap().mapping().len() as u64;
+    Options::new()
+        .size(4 << 20)
+        .file_position(end.next_multiple_of(Options::FILE_STRIDE))
+        .open(&path)
+        .unwrap();
+    for subcommand in ["info", "blocks", "map"] {
+        assert!(command(&[subcommand, "list"]).1.contains("only the first of the file's 2 heaps"));
+    }
+}
+
+#[test]
 fn regions_from_separate_runs_open_together_in_every_address_layout() {
     let (list, folder) = (build("list"), memory_scratch());
     let names: Vec<String> = (0..40).map(|number| number.to_string()).collect();
