@@ -1,6 +1,7 @@
 //! Who holds the memory: `blocks`, `leaks`, and the processes in `info`.
 
 use std::hint::black_box;
+use std::os::fd::AsRawFd;
 
 use serde_json::{Value, json};
 use shm_alloc::{Heap, Offset, ShmArc};
@@ -162,9 +163,20 @@ fn a_tracked_request_holds_trimming_off() {
         let Some(mut child) = test_support::Traced::fork(prepare, |heap| _ = forget_picture(heap)) else {
             return;
         };
+        // It asks about the readers' bytes of `docs/format.md`. `/proc/locks` would skip lines while other locks change.
+        let file = std::fs::File::open(HEAP).unwrap();
+        // SAFETY: all zeros is a valid `flock`, and the query takes a pointer to one.
+        let is_reading = || unsafe {
+            let mut lock = libc::flock {
+                l_type: libc::F_WRLCK as _,
+                l_start: 1 << 48,
+                l_len: 1 << 32,
+                ..std::mem::zeroed()
+            };
+            assert_eq!(libc::fcntl(file.as_raw_fd(), libc::F_GETLK, &raw mut lock), 0);
+            i32::from(lock.l_type) != libc::F_UNLCK
+        };
         // Recording a new site reads the program's name.
-        let owner = format!("READ {} ", child.pid());
-        let is_reading = || std::fs::read_to_string("/proc/locks").unwrap().contains(&owner);
         assert!(
             !is_reading()
                 && std::iter::from_fn(|| child.next_call())
