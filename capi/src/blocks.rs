@@ -3,6 +3,7 @@
 use std::ffi::c_void;
 
 use shm_alloc::Offset;
+use shm_alloc::ffi::reallocate_or_free;
 
 use crate::handle::Handle;
 
@@ -30,14 +31,7 @@ extern "C" fn shm_heap_aligned_alloc(on: Handle, alignment: usize, size: usize) 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_heap_realloc(on: Handle, offset: Offset, size: usize) -> Offset {
     // SAFETY: the header gives C callers the contract of `reallocate`.
-    let resized = on.asking(size, |heap| unsafe {
-        if size == 0 && !offset.is_null() {
-            heap.free(offset).map(|()| Offset::NULL)
-        } else {
-            heap.reallocate(offset, size)
-        }
-    });
-    resized.unwrap_or_default()
+    on.asking(size, |heap| unsafe { reallocate_or_free(heap, offset, size) }).unwrap_or_default()
 }
 
 #[unsafe(no_mangle)]

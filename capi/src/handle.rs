@@ -163,16 +163,16 @@ impl<T> Borrower<T> {
     }
 }
 
-/// Exports a function on any heap, and the same on the process-wide one. `$on` is the handle.
+/// Exports a function that takes a heap's handle and, under the name `$classic`, the same on the process-wide heap.
 macro_rules! on_any_heap {
-    ($classic:ident, $twin:ident, |$on:ident $(, $argument:ident: $type:ty)*| -> $result:ty $body:block) => {
+    ($classic:ident, fn $twin:ident($on:ident: $handle:ty $(, $argument:ident: $type:ty)* $(,)?) -> $result:ty $body:block) => {
         #[unsafe(no_mangle)]
-        unsafe extern "C" fn $twin($on: $crate::handle::Handle $(, $argument: $type)*) -> $result $body
+        unsafe extern "C" fn $twin($on: $handle $(, $argument: $type)*) -> $result $body
 
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $classic($($argument: $type),*) -> $result {
             // SAFETY: the same contract.
-            unsafe { $twin($crate::handle::Handle::global() $(, $argument)*) }
+            unsafe { $twin(<$handle>::global() $(, $argument)*) }
         }
     };
 }

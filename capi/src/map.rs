@@ -7,7 +7,7 @@ use std::time::Duration;
 use shm_alloc::{Error, Heap, Map, MapRef};
 
 use crate::call::{fail, fill, timeout, with_heap_of};
-use crate::handle::{Borrower, on_any_heap};
+use crate::handle::{Borrower, Handle, on_any_heap};
 use crate::roots::with_name;
 
 const FOREVER: i64 = -1;
@@ -54,23 +54,26 @@ fn present<T>(found: Option<Option<T>>) -> Option<T> {
     found?.or_else(|| (fail(libc::ENOENT, "the map has no such key"), None).1)
 }
 
-on_any_heap!(shm_map_find_or_create, shm_heap_map_find_or_create, |on,
-                                                                   name: *const c_char,
-                                                                   max_bytes: u64|
- -> *mut c_void {
-    let budget = Some(max_bytes).filter(|&bytes| bytes != 0);
-    let open = |heap: &'static Heap, name: &[u8]| {
-        Ok(heap.pointer(<Map>::find_or_create(heap, name, budget)?.offset()))
-    };
-    // SAFETY: the header asks for a string.
-    unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
-});
+on_any_heap!(
+    shm_map_find_or_create,
+    fn shm_heap_map_find_or_create(on: Handle, name: *const c_char, max_bytes: u64) -> *mut c_void {
+        let budget = Some(max_bytes).filter(|&bytes| bytes != 0);
+        let open = |heap: &'static Heap, name: &[u8]| {
+            Ok(heap.pointer(<Map>::find_or_create(heap, name, budget)?.offset()))
+        };
+        // SAFETY: the header asks for a string.
+        unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
+    }
+);
 
-on_any_heap!(shm_map_find, shm_heap_map_find, |on, name: *const c_char| -> *mut c_void {
-    let open = |heap: &'static Heap, name: &[u8]| Ok(heap.pointer(<Map>::find(heap, name)?.offset()));
-    // SAFETY: the header asks for a string.
-    unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
-});
+on_any_heap!(
+    shm_map_find,
+    fn shm_heap_map_find(on: Handle, name: *const c_char) -> *mut c_void {
+        let open = |heap: &'static Heap, name: &[u8]| Ok(heap.pointer(<Map>::find(heap, name)?.offset()));
+        // SAFETY: the header asks for a string.
+        unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
+    }
+);
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_map_get(
@@ -245,7 +248,10 @@ unsafe extern "C" fn shm_map_clear(map: *const c_void) -> bool {
     unsafe { with_map(map, |map| map.clear()) }.is_some()
 }
 
-on_any_heap!(shm_map_destroy, shm_heap_map_destroy, |on, name: *const c_char| -> bool {
-    // SAFETY: the header asks for a string, and gives C callers the contract of `destroy`.
-    unsafe { with_name(on, name, |heap, name| <Map>::destroy(heap, name)) }.is_some()
-});
+on_any_heap!(
+    shm_map_destroy,
+    fn shm_heap_map_destroy(on: Handle, name: *const c_char) -> bool {
+        // SAFETY: the header asks for a string, and gives C callers the contract of `destroy`.
+        unsafe { with_name(on, name, |heap, name| <Map>::destroy(heap, name)) }.is_some()
+    }
+);

@@ -202,14 +202,17 @@ extern "C" fn shm_get_fit() -> c_int {
     shm_alloc::shm_get_fit().map_or(0, |fit| if fit == Fit::Tight { FIT_TIGHT } else { FIT_POW2 })
 }
 
-on_any_heap!(shm_get_fd, shm_heap_get_fd, |on| -> c_int {
-    match on.with(|heap| Ok(heap.fd())) {
-        Some(Some(fd)) => return fd.as_raw_fd(),
-        Some(None) => _ = fail(libc::EBADF, "the heap has no file descriptor"),
-        None => {}
+on_any_heap!(
+    shm_get_fd,
+    fn shm_heap_get_fd(on: Handle) -> c_int {
+        match on.with(|heap| Ok(heap.fd())) {
+            Some(Some(fd)) => return fd.as_raw_fd(),
+            Some(None) => _ = fail(libc::EBADF, "the heap has no file descriptor"),
+            None => {}
+        }
+        -1
     }
-    -1
-});
+);
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_remove(path: *const c_char, force: bool) -> bool {

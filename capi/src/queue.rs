@@ -34,18 +34,21 @@ unsafe fn with_queue<T>(
     with_heap_of(queue, |heap, offset| call(unsafe { Queue::from_offset(heap, offset) }?))
 }
 
-on_any_heap!(shm_queue_find_or_create, shm_heap_queue_find_or_create, |on,
-                                                                       name: *const c_char,
-                                                                       capacity: usize|
- -> *mut c_void {
-    // SAFETY: the header asks for a string.
-    unsafe { open(on, name, |heap, name| Queue::find_or_create(heap, name, capacity)) }
-});
+on_any_heap!(
+    shm_queue_find_or_create,
+    fn shm_heap_queue_find_or_create(on: Handle, name: *const c_char, capacity: usize) -> *mut c_void {
+        // SAFETY: the header asks for a string.
+        unsafe { open(on, name, |heap, name| Queue::find_or_create(heap, name, capacity)) }
+    }
+);
 
-on_any_heap!(shm_queue_find, shm_heap_queue_find, |on, name: *const c_char| -> *mut c_void {
-    // SAFETY: the header asks for a string.
-    unsafe { open(on, name, |heap, name| Queue::find(heap, name)) }
-});
+on_any_heap!(
+    shm_queue_find,
+    fn shm_heap_queue_find(on: Handle, name: *const c_char) -> *mut c_void {
+        // SAFETY: the header asks for a string.
+        unsafe { open(on, name, |heap, name| Queue::find(heap, name)) }
+    }
+);
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_queue_send(
@@ -124,7 +127,10 @@ unsafe extern "C" fn shm_queue_count(queue: *const c_void) -> usize {
     unsafe { with_queue(queue, |queue| Ok(queue.len())) }.unwrap_or(0)
 }
 
-on_any_heap!(shm_queue_destroy, shm_heap_queue_destroy, |on, name: *const c_char| -> bool {
-    // SAFETY: the header asks for a string, and gives C callers the contract of `destroy`.
-    unsafe { with_name(on, name, |heap, name| Queue::<[u8]>::destroy(heap, name)) }.is_some()
-});
+on_any_heap!(
+    shm_queue_destroy,
+    fn shm_heap_queue_destroy(on: Handle, name: *const c_char) -> bool {
+        // SAFETY: the header asks for a string, and gives C callers the contract of `destroy`.
+        unsafe { with_name(on, name, |heap, name| Queue::<[u8]>::destroy(heap, name)) }.is_some()
+    }
+);

@@ -7,7 +7,7 @@ use shm_alloc::ffi::{into_hold, new_hold, release, with_hold};
 use shm_alloc::{Error, Heap, Offset, ShmArc, ShmCell};
 
 use crate::call::{fail, fill, with_placed};
-use crate::handle::on_any_heap;
+use crate::handle::{Handle, on_any_heap};
 use crate::roots::with_name;
 
 type Cell = ShmCell<[u8]>;
@@ -30,32 +30,46 @@ fn hold_of(value: Option<Value>) -> Result<Offset, Error> {
     value.map_or(Ok(Offset::NULL), into_hold)
 }
 
-on_any_heap!(shm_shared_alloc, shm_heap_shared_alloc, |on, size: usize| -> Offset {
-    on.asking(size, |heap| new_hold(heap, size)).unwrap_or_default()
-});
+on_any_heap!(
+    shm_shared_alloc,
+    fn shm_heap_shared_alloc(on: Handle, size: usize) -> Offset {
+        on.asking(size, |heap| new_hold(heap, size)).unwrap_or_default()
+    }
+);
 
-on_any_heap!(shm_shared_size, shm_heap_shared_size, |on, value: Offset| -> isize {
-    // SAFETY: the header asks that the caller's hold lasts through the call.
-    on.with(|heap| unsafe { with_hold(heap, value, |value| Ok(value.len() as isize)) }).unwrap_or(-1)
-});
+on_any_heap!(
+    shm_shared_size,
+    fn shm_heap_shared_size(on: Handle, value: Offset) -> isize {
+        // SAFETY: the header asks that the caller's hold lasts through the call.
+        on.with(|heap| unsafe { with_hold(heap, value, |value| Ok(value.len() as isize)) }).unwrap_or(-1)
+    }
+);
 
-on_any_heap!(shm_hold, shm_heap_hold, |on, value: Offset| -> bool {
-    // SAFETY: as above.
-    on.with(|heap| unsafe { with_hold(heap, value, |value| into_hold(ShmArc::try_clone(value)?)) }).is_some()
-});
+on_any_heap!(
+    shm_hold,
+    fn shm_heap_hold(on: Handle, value: Offset) -> bool {
+        // SAFETY: as above.
+        on.with(|heap| unsafe { with_hold(heap, value, |value| into_hold(ShmArc::try_clone(value)?)) })
+            .is_some()
+    }
+);
 
-on_any_heap!(shm_release, shm_heap_release, |on, value: Offset| -> bool {
-    // SAFETY: the header asks that the caller is done with the hold.
-    value.is_null() || on.with(|heap| unsafe { release(heap, value) }).is_some()
-});
+on_any_heap!(
+    shm_release,
+    fn shm_heap_release(on: Handle, value: Offset) -> bool {
+        // SAFETY: the header asks that the caller is done with the hold.
+        value.is_null() || on.with(|heap| unsafe { release(heap, value) }).is_some()
+    }
+);
 
-on_any_heap!(shm_cell_find_or_create, shm_heap_cell_find_or_create, |on,
-                                                                     name: *const c_char|
- -> *const Cell {
-    // SAFETY: the header asks for a string.
-    unsafe { with_name(on, name, |heap, name| heap.find_or_create(name, Cell::new)) }
-        .map_or(null(), |cell| cell)
-});
+on_any_heap!(
+    shm_cell_find_or_create,
+    fn shm_heap_cell_find_or_create(on: Handle, name: *const c_char) -> *const Cell {
+        // SAFETY: the header asks for a string.
+        unsafe { with_name(on, name, |heap, name| heap.find_or_create(name, Cell::new)) }
+            .map_or(null(), |cell| cell)
+    }
+);
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_cell_load(cell: *const Cell) -> Offset {

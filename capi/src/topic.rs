@@ -8,7 +8,7 @@ use shm_alloc::ffi::{into_hold, with_hold};
 use shm_alloc::{Error, Heap, Offset, Subscription, Topic, WhenSlow};
 
 use crate::call::{fail, timeout, with_heap_of};
-use crate::handle::{Borrower, on_any_heap};
+use crate::handle::{Borrower, Handle, on_any_heap};
 use crate::roots::with_name;
 
 type Subscriber = Borrower<Subscription<'static>>;
@@ -26,22 +26,25 @@ unsafe fn with_topic<T>(
     with_heap_of(topic, |heap, offset| call(heap, unsafe { Topic::from_offset(heap, offset) }?))
 }
 
-on_any_heap!(shm_topic_find_or_create, shm_heap_topic_find_or_create, |on,
-                                                                       name: *const c_char,
-                                                                       capacity: usize|
- -> *mut c_void {
-    let open = |heap: &'static Heap, name: &[u8]| {
-        Ok(heap.pointer(<Topic>::find_or_create(heap, name, capacity)?.offset()))
-    };
-    // SAFETY: the header asks for a string.
-    unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
-});
+on_any_heap!(
+    shm_topic_find_or_create,
+    fn shm_heap_topic_find_or_create(on: Handle, name: *const c_char, capacity: usize) -> *mut c_void {
+        let open = |heap: &'static Heap, name: &[u8]| {
+            Ok(heap.pointer(<Topic>::find_or_create(heap, name, capacity)?.offset()))
+        };
+        // SAFETY: the header asks for a string.
+        unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
+    }
+);
 
-on_any_heap!(shm_topic_find, shm_heap_topic_find, |on, name: *const c_char| -> *mut c_void {
-    let open = |heap: &'static Heap, name: &[u8]| Ok(heap.pointer(<Topic>::find(heap, name)?.offset()));
-    // SAFETY: the header asks for a string.
-    unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
-});
+on_any_heap!(
+    shm_topic_find,
+    fn shm_heap_topic_find(on: Handle, name: *const c_char) -> *mut c_void {
+        let open = |heap: &'static Heap, name: &[u8]| Ok(heap.pointer(<Topic>::find(heap, name)?.offset()));
+        // SAFETY: the header asks for a string.
+        unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
+    }
+);
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_topic_publish(topic: *const c_void, value: Offset, timeout_ns: i64) -> bool {
@@ -70,10 +73,13 @@ unsafe extern "C" fn shm_topic_subscribers(topic: *const c_void) -> usize {
     unsafe { with_topic(topic, |_, topic| Ok(topic.subscribers())) }.unwrap_or(0)
 }
 
-on_any_heap!(shm_topic_destroy, shm_heap_topic_destroy, |on, name: *const c_char| -> bool {
-    // SAFETY: the header asks for a string, and gives C callers the contract of `destroy`.
-    unsafe { with_name(on, name, |heap, name| <Topic>::destroy(heap, name)) }.is_some()
-});
+on_any_heap!(
+    shm_topic_destroy,
+    fn shm_heap_topic_destroy(on: Handle, name: *const c_char) -> bool {
+        // SAFETY: the header asks for a string, and gives C callers the contract of `destroy`.
+        unsafe { with_name(on, name, |heap, name| <Topic>::destroy(heap, name)) }.is_some()
+    }
+);
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shm_subscribe(topic: *const c_void, flags: u32) -> Option<Box<Subscriber>> {

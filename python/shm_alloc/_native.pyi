@@ -17,6 +17,7 @@ __all__ = [
     "locate",
     "note_exit",
     "parse_size",
+    "prepare",
     "remove",
 ]
 
