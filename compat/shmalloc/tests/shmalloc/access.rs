@@ -73,7 +73,7 @@ fn contexts_and_generic_forms_work_in_c() {
 
 #[test]
 fn generic_forms_take_compound_literals_and_casts() {
-    run(&mut job(2, &build("arguments.c", &["-std=gnu11", "-pedantic"]), &[]));
+    run(&mut build("arguments.c", &["-std=gnu11", "-pedantic"]).command());
 }
 
 #[test]
