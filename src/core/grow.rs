@@ -16,6 +16,7 @@ impl<P: Platform> Core<P> {
         self.processes().continue_tokens(old.processes());
         // Relaxed: nobody else has either heap.
         self.header().tracking.store(old.sharing().look(&old.header().tracking), Relaxed);
+        self.sharing().import(old.sharing())?;
         self.processes().counted(me, || {
             for span in old.spans().all() {
                 let live = || old.spans().live_in(span);

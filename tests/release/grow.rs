@@ -3,12 +3,14 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use shm_alloc::{Block, Fit, Heap, OpenError, Options};
+use shm_alloc::{AtomicOffset, Block, Fit, Heap, Map, OpenError, Options};
 use test_support::{Child, Traced, memory_scratch, scratch};
 
 use crate::contents::{self, use_up, verify};
+use crate::objects;
 use crate::privilege::{become_user, mount, on_small_tmpfs};
 use crate::upgrade::{WAYS, add_ballast, write_sparse};
 
@@ -214,4 +216,47 @@ fn a_full_file_system_leaves_the_old_heap() {
         assert!(refusals > 16);
         verify(&open(&path));
     });
+}
+
+/// A map keeps its totals by hazard row, and a heap of 2 MiB has fewer of those than one of 1 MiB.
+#[test]
+fn a_map_keeps_its_totals() {
+    let folder = memory_scratch();
+    let path = folder.path().join("heap");
+    Child::isolated(|| {
+        let heap = Options::new().size(MIB).open(&path).unwrap();
+        let (map, word) = (
+            <Map>::find_or_create(&heap, "map", None).unwrap(),
+            heap.find_or_create("word", AtomicOffset::default).unwrap(),
+        );
+        word.store(heap.allocate(16).unwrap(), Relaxed);
+        let guards = Vec::from_iter(std::iter::from_fn(|| heap.protect(word).ok()));
+        drop(guards);
+        let barrier = std::sync::Barrier::new(24);
+        std::thread::scope(|scope| {
+            for thread in 0..24 {
+                let (map, barrier) = (&map, &barrier);
+                scope.spawn(move || {
+                    (0..50).for_each(|key| map.put([thread, key], b"value", None).unwrap());
+                    barrier.wait();
+                });
+            }
+        });
+    });
+    for capacity in [2 * MIB, 64 * MIB] {
+        Heap::grow_file(&path, capacity).unwrap();
+        let heap = open(&path);
+        assert_eq!(<Map>::find(&heap, "map").unwrap().count().unwrap(), 24 * 50);
+        heap.check().unwrap();
+    }
+}
+
+#[test]
+fn every_kind_of_object_survives() {
+    let folder = scratch();
+    let path = folder.path().join("heap");
+    objects::write_heap(&path);
+    std::thread::sleep(Duration::from_millis(500));
+    Heap::grow_file(&path, 64 * MIB).unwrap();
+    Child::isolated(|| objects::verify(&path, |options, path| options.open(path).unwrap()));
 }

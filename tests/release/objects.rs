@@ -70,7 +70,7 @@ pub fn write_heap(path: &Path) {
     });
 }
 
-fn verify(path: &Path, open: Opener) {
+pub fn verify(path: &Path, open: Opener) {
     let reader = open(Options::new().read_only(true), path);
     reader.check().unwrap();
     let figures = |root| match reader.structure(&root)? {

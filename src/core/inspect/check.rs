@@ -78,7 +78,11 @@ impl<P: Platform> Inspector<'_, P> {
             (&header.processes, layout.processes.count(), "the process count is out of range"),
             (&header.caches, layout.cache_count(), "the thread cache count is out of range"),
             (&header.intents, INTENTS, "the intent count is out of range"),
-            (&header.hazard_rows, layout.hazard_rows.count(), "the count of hazard rows is out of range"),
+            (
+                &header.hazard_rows,
+                1 << crate::shape::HAZARD_ROW_ORDER,
+                "the count of hazard rows is out of range",
+            ),
         ]
         .into_iter()
         .try_for_each(|(count, most, fault)| require(count.load(Acquire) <= most.into(), fault, None))

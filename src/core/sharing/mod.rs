@@ -33,6 +33,7 @@ use crate::core::format::{HazardRow, Table};
 use crate::core::owners::Owners;
 use crate::core::platform::Platform;
 use crate::core::store::Store;
+use crate::shape::HAZARD_ROW_ORDER;
 use crate::sync::AtomicU64;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 
@@ -103,6 +104,20 @@ impl<'a, P: Platform> Sharing<'a, P> {
         // SeqCst: pairs with `add_row`. A scan that follows a hazard's publication covers its row.
         self.store().header().hazard_rows.load(SeqCst).min(self.store().layout().hazard_rows.count().into())
             as u32
+    }
+
+    /// As `used`, but with the rows that the heap had before it was enlarged, which can be a few more than it has now.
+    #[inline]
+    pub fn ever_used(&self) -> u32 {
+        // SeqCst: as above.
+        self.store().header().hazard_rows.load(SeqCst).min(1 << HAZARD_ROW_ORDER) as u32
+    }
+
+    /// Puts as many rows to use in this new heap as `old` has, since a map keeps its totals by row.
+    pub fn import(&self, old: Sharing<'_, P>) -> Result<(), Error> {
+        // Relaxed: nobody else has the heap.
+        self.store().header().hazard_rows.store(old.ever_used().into(), Relaxed);
+        self.store().reserve(self.backed_bytes())
     }
 
     fn rows(&self) -> impl Iterator<Item = (u32, &'a HazardRow)> + use<'a, P> {

@@ -97,7 +97,7 @@ impl Tallies {
     }
 
     fn of_rows<P: Platform>(self, sharing: Sharing<'_, P>, rows: Range<u32>) -> impl Iterator<Item = Tally> {
-        (rows.start..rows.end.min(sharing.used())).filter_map(move |row| self.of_row(sharing, row))
+        (rows.start..rows.end.min(sharing.ever_used())).filter_map(move |row| self.of_row(sharing, row))
     }
 
     #[inline]
