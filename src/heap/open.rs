@@ -44,23 +44,17 @@ impl Options {
         }
     }
 
+    /// A later heap follows a complete one at the start of the file, and leaves no more than a stride before it.
     fn placed(&self, file: HeapFile) -> Result<HeapFile, OpenError> {
-        let file = file.starting_at(self.file_position);
-        let is_within = || {
-            fs::fstat(file.fresh_fd()).is_ok_and(|stat| {
-                file.position(0) <= (stat.st_size as u64).next_multiple_of(Self::FILE_STRIDE)
-            })
-        };
-        if self
-            .file_position
-            .is_none_or(|at| at.is_multiple_of(Self::FILE_STRIDE) && at < MAX_POSITION && is_within())
-        {
-            return Ok(file);
+        if let Some(at @ 1..) = self.file_position {
+            let follows = matches!(file.examine()?, Found::Heap { sealed: true, .. })
+                && file.len().is_ok_and(|len| at <= len.next_multiple_of(Self::FILE_STRIDE));
+            if !(follows && at.is_multiple_of(Self::FILE_STRIDE) && at < MAX_POSITION) {
+                let problem = "no heap of the file can start there".into();
+                return Err(OpenError::Setting { name: "file_position", problem });
+            }
         }
-        Err(OpenError::Setting {
-            name: "file_position",
-            problem: "no heap of the file can start there".into(),
-        })
+        Ok(file.starting_at(self.file_position))
     }
 
     /// Attaches. If that fails for a heap that was not complete, it is undone through `again`, so that it
@@ -202,11 +196,14 @@ impl Options {
         let create = |flags: OFlags| {
             self.may_create()?;
             // Bad settings must not leave a file behind.
+            if matches!(self.file_position, Some(1..)) {
+                return Err(OpenError::NotFound);
+            }
             self.geometry()?;
             HeapFile::open(path, access | OFlags::CREATE | flags, Mode::from_raw_mode(mode))
                 .map(|file| (file, true))
         };
-        if self.creation == Creation::CreateNew {
+        if self.creation == Creation::CreateNew && !matches!(self.file_position, Some(1..)) {
             return create(OFlags::EXCL);
         }
         let mut tries = 0..50;

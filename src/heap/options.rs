@@ -232,7 +232,8 @@ impl Options {
 
     /// For a file that holds several heaps in a row: where this one starts. The first is at 0, and each next
     /// one at the first multiple of `FILE_STRIDE` after the [mapping](crate::Heap::mapping) of the one before, which
-    /// must exist. A position is below 8 TiB. All who may create any of them give a position, so that none cuts the file short.
+    /// must exist. A position is below 8 TiB. All who may create any of them give a position, so that none cuts the file short, and
+    /// keep the first heap open meanwhile, so that [`grow_file`](crate::Heap::grow_file) does not replace the file.
     pub fn file_position(&mut self, position: u64) -> &mut Self {
         self.file_position = Some(position);
         self

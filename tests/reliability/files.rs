@@ -171,3 +171,14 @@ fn flush_writes_what_every_process_has_changed() {
         assert_eq!(unwritten_pages(&file), Some(0));
     });
 }
+
+#[test]
+fn a_position_that_no_heap_precedes_changes_nothing() {
+    let folder = scratch();
+    let path = folder.path().join("file");
+    let open = || Options::new().size(1 << 20).file_position(Options::FILE_STRIDE).open(&path);
+    assert!(open().is_err() && !path.exists());
+    std::fs::write(&path, "text").unwrap();
+    assert!(open().is_err());
+    assert_eq!(std::fs::read(&path).unwrap(), b"text");
+}
