@@ -13,14 +13,17 @@ pub fn file_from_env() -> Option<PathBuf> {
 }
 
 /// Reads a path as it may come from an environment file. Spaces, line ends, quotes and a comment around it
-/// are dropped, and `~/` stands for `$HOME`. If a file has the exact name, that one is meant.
+/// are dropped, and `~/` stands for `$HOME`. A comment starts with a `#` that has a space on both sides. If a file
+/// has the exact name, that one is meant.
 ///
 /// ```
 /// let path = shm_alloc::settings::parse_path("\"/dev/shm/app.heap\"\r".as_ref());
 /// assert_eq!(path.to_str(), Some("/dev/shm/app.heap"));
+/// let path = shm_alloc::settings::parse_path("job #2.heap # the second".as_ref());
+/// assert_eq!(path.to_str(), Some("job #2.heap"));
 /// ```
 pub fn parse_path(text: &OsStr) -> PathBuf {
-    let Some(cleaned) = text.to_str().map(clean).filter(|_| rustix::fs::lstat(text).is_err()) else {
+    let Some(cleaned) = text.to_str().map(clean_path).filter(|_| rustix::fs::lstat(text).is_err()) else {
         return text.into();
     };
     let home = || std::env::var_os("HOME").filter(|home: &OsString| !home.is_empty());
@@ -85,13 +88,25 @@ pub fn parse_mode(name: &'static str, text: &str) -> Result<u32, OpenError> {
 
 /// Drops what editors and environment files leave around a value.
 fn clean(text: &str) -> &str {
+    clean_with(text, |_| true)
+}
+
+/// As `clean`, but `job #2` is a name.
+fn clean_path(text: &str) -> &str {
+    clean_with(text, |rest| rest.chars().next().is_none_or(char::is_whitespace))
+}
+
+/// `is_comment` judges what follows a space and a `#`.
+fn clean_with(text: &str, is_comment: fn(&str) -> bool) -> &str {
     fn trim(text: &str) -> &str {
         text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'))
     }
-    fn without_comment(text: &str) -> &str {
-        let start = text.match_indices('#').find(|&(at, _)| text[..at].ends_with(char::is_whitespace));
-        trim(start.map_or(text, |(at, _)| &text[..at]))
-    }
+    let without_comment = |text| -> &str {
+        let mut marks = str::match_indices(text, '#').map(|(at, _)| at);
+        let start =
+            marks.find(|&at| text[..at].ends_with(char::is_whitespace) && is_comment(&text[at + 1..]));
+        trim(start.map_or(text, |at| &text[..at]))
+    };
     let unquote = |(open, close): (char, char)| {
         let (inside, after) = trim(text).strip_prefix(open)?.split_once(close)?;
         without_comment(after).is_empty().then(|| trim(inside))
