@@ -25,6 +25,8 @@ VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 BUILD := $(CARGO) build --profile $(CARGO_PROFILE) $(CARGO_FLAGS) --target-dir "$(CARGO_TARGET_DIR)"
 BUILT := $(CARGO_TARGET_DIR)/$(CARGO_BUILD_TARGET:%=%/)$(CARGO_PROFILE:dev=debug)
 DIST := $(CARGO_TARGET_DIR)/dist$(filter-out -release,-$(CARGO_PROFILE))
+# Without LTO, a constructor may lie in a member of the archive that no symbol leads to.
+MEMBERS := $(if $(filter dev,$(CARGO_PROFILE)),--gc-sections --whole-archive)
 SYSTEM_LIBS := -lpthread -ldl -lm
 # Outputs depend on the sources, so that `sudo make install` after `make` needs no cargo.
 sources = Cargo.toml Cargo.lock $(shell find src $1 -type f -not -path '*/tests/*')
@@ -59,7 +61,8 @@ pkg_config_file = $(call text,printf '%s\n' 'prefix=$(call escaped,$(PREFIX))' '
 	'Cflags: -I$${includedir}' 'Libs: -L$${libdir} $(RPATH)-l$1' 'Libs.private: $(SYSTEM_LIBS)',$(LIBDIR)/pkgconfig/$1.pc)
 
 # $(eval $(call library,NAME,SOVERSION,PACKAGE,FOLDER)): rules for $(DIST)/libNAME.a and .so.
-# The variable NAME.ldflags holds further flags for the .so.
+# The variable NAME.ldflags holds further flags for the .so. If NAME.weak is set, a program that links statically may
+# define any function of the interface itself.
 #
 # Both come from one object in which only the interface is global. So several of these libraries,
 # or another one written in Rust, link into one program although each has Rust's runtime inside.
@@ -68,8 +71,9 @@ $(DIST)/$1.o: $(call sources,$4)
 	$(BUILD) --package $3
 	mkdir -p $(DIST)
 	$(NM) -D --defined-only $(BUILT)/lib$1.so | cut -d' ' -f3 >$(DIST)/$1.symbols
-	$(LD) -r --force-group-allocation -o $$@ $$$$(sed 's/^/-u /' $(DIST)/$1.symbols) $(BUILT)/lib$1.a
+	$(LD) -r --force-group-allocation -o $$@ $$$$(sed 's/^/-u /' $(DIST)/$1.symbols) $(MEMBERS) $(BUILT)/lib$1.a
 	$(OBJCOPY) --strip-debug -R .llvmbc -R .llvmcmd --keep-global-symbols=$(DIST)/$1.symbols $$@
+	$(if $($1.weak),$(OBJCOPY) --weaken-symbols=$(DIST)/$1.symbols $$@)
 $(DIST)/lib$1.a: $(DIST)/$1.o
 	rm -f $$@ && $(AR) rcs $$@ $$<
 $(DIST)/lib$1.so: $(DIST)/$1.o

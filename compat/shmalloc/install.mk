@@ -1,5 +1,7 @@
 # The library registers an exit handler, so it stays loaded.
 shmalloc.ldflags := -Wl,-z,nodelete
+# A program may have written the locks or barriers that 0.1.0 lacked.
+shmalloc.weak := yes
 $(eval $(call library,shmalloc,1,shm-alloc-shmalloc,compat/shmalloc))
 $(eval $(call part,shmalloc,$(DIST)/libshmalloc.a $(DIST)/libshmalloc.so $(DIST)/shmem.h))
 

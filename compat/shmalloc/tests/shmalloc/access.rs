@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use test_support::{installed, run};
+use test_support::{Program, installed, run, scratch};
 
 use crate::{build, job, outcome};
 
@@ -74,6 +74,17 @@ fn contexts_and_generic_forms_work_in_c() {
 #[test]
 fn generic_forms_take_compound_literals_and_casts() {
     run(&mut build("arguments.c", &["-std=gnu11", "-pedantic"]).command());
+}
+
+#[test]
+fn a_static_program_may_have_a_lock_of_its_own() {
+    let folder = scratch();
+    let source = folder.path().join("own.c");
+    let code = "#include <shmem.h>
+        void shmem_set_lock(volatile long *lock) { *lock = 7; }
+        int main(void) { long lock; shmem_init(); shmem_set_lock(&lock); return lock != 7; }";
+    std::fs::write(&source, code).unwrap();
+    run(&mut Program::build(source, &["shmalloc"], &["-static"]).command());
 }
 
 #[test]
