@@ -7,7 +7,7 @@ use clap::Args;
 
 use crate::failure::Outcome;
 use crate::survey::Survey;
-use crate::target::{self, Target};
+use crate::target::Target;
 use crate::{json, prometheus, summary, terminal};
 
 /// Summarize a heap: its blocks by size, its roots and its processes
@@ -32,9 +32,7 @@ pub struct Info {
 
 impl Info {
     pub fn run(&self) -> Outcome {
-        let path = self.target.path()?;
-        let survey = Survey::take(&path)?;
-        target::note_later_heaps(&path);
+        let survey = Survey::take(&self.target.path()?)?;
         match (self.json, self.prometheus) {
             (true, _) => io::stdout().write_all(json::render(&survey).as_bytes()),
             (_, true) => io::stdout().write_all(prometheus::render(&survey).as_bytes()),

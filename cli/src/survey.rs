@@ -29,10 +29,44 @@ pub fn state_of(process: &ProcessStats) -> &'static str {
     }
 }
 
+/// Both are sorted by size.
+fn add_counts(counts: &mut Vec<OrderStats>, more: Vec<OrderStats>) {
+    for size in more {
+        match counts.binary_search_by_key(&size.block_size, |count| count.block_size) {
+            Ok(index) => {
+                counts[index].live_blocks += size.live_blocks;
+                counts[index].free_blocks += size.free_blocks;
+            }
+            Err(index) => counts.insert(index, size),
+        }
+    }
+}
+
 impl Survey {
-    /// Looks at the first heap in `path`.
+    /// Looks at all heaps in `path`, as if they were one. The roots and the processes are those of the first.
     pub fn take(path: &Path) -> Result<Self, Failure> {
-        Self::take_at(path, 0)
+        let mut whole = Self::take_at(path, 0)?;
+        for position in target::positions(path)?.into_iter().skip(1) {
+            whole.add(Self::take_at(path, position)?);
+        }
+        Ok(whole)
+    }
+
+    fn add(&mut self, other: Self) {
+        let (ours, theirs) = (&mut self.stats, other.stats);
+        ours.capacity += theirs.capacity;
+        ours.live_blocks += theirs.live_blocks;
+        ours.live_bytes += theirs.live_bytes;
+        ours.free_bytes += theirs.free_bytes;
+        ours.lost_bytes += theirs.lost_bytes;
+        // A heap's own figure is that of its whole file.
+        ours.resident_bytes = ours.resident_bytes.max(theirs.resident_bytes);
+        ours.largest_free_block = ours.largest_free_block.max(theirs.largest_free_block);
+        ours.longest_free_run = ours.longest_free_run.max(theirs.longest_free_run);
+        add_counts(&mut ours.orders, theirs.orders);
+        add_counts(&mut ours.sizes, theirs.sizes);
+        self.max_alloc = self.max_alloc.max(other.max_alloc);
+        self.max_alloc_tight = self.max_alloc_tight.max(other.max_alloc_tight);
     }
 
     /// Looks at the heap that starts at `position`.
@@ -45,7 +79,7 @@ impl Survey {
         progress::during("counting", |_| Self::of(path, heap))
     }
 
-    /// As [`take`](Self::take), with what a map needs.
+    /// Looks at the first heap, with what a map needs.
     pub fn with_areas(path: &Path) -> Result<(Self, Vec<Area>), Failure> {
         let heap = target::look(path, 0)?;
         Ok(progress::during("mapping", |_| (Self::of(path, &heap), heap.areas().collect())))

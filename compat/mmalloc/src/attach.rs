@@ -9,6 +9,8 @@ use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RawDir};
 use shm_alloc::{Creation, Fit, Heap, OpenError, Options};
 use shm_alloc_compat::{address, errno};
 
+use crate::name::Name;
+
 /// 128 GiB, which holds 64 GiB of requests however they round.
 const FULL: usize = 1 << 37;
 const SMALLEST: usize = 1 << 21;
@@ -59,7 +61,7 @@ fn size_at(base: usize) -> Result<usize, i32> {
 }
 
 /// The address of the region in a file. Only files with a length that regions have are opened, since
-/// closing one drops the program's locks on it.
+/// closing one drops the program's locks on it. Any other file that is locked stays open for that reason.
 ///
 /// Attaching would tell the address too. But it fails for a region that is still being created or
 /// that `RLIMIT_AS` has no room for, and it takes memory for the metadata of a copy on tmpfs.
@@ -74,12 +76,25 @@ fn address_in(folder: &OwnedFd, name: &std::ffi::CStr) -> Option<usize> {
         let mut word = [0; 8];
         (rustix::io::pread(&file, &mut word, at), u64::from_ne_bytes(word)).1
     });
-    is_region(geometry % (1 << 48)).then_some(address as usize)
+    let address = is_region(geometry % (1 << 48)).then_some(address as usize);
+    if address.is_none() && has_classic_lock(&file) {
+        std::mem::forget(file);
+    }
+    address
+}
+
+/// Whether a process, perhaps this one, holds a lock of the kind that closing any descriptor of the file drops.
+fn has_classic_lock(file: &OwnedFd) -> bool {
+    // SAFETY: all zeros is a valid `flock`, which covers the whole file, and the query takes a pointer to one.
+    unsafe {
+        let mut lock = libc::flock { l_type: libc::F_WRLCK as _, ..std::mem::zeroed() };
+        libc::fcntl(file.as_raw_fd(), libc::F_OFD_GETLK, &raw mut lock) == 0 && lock.l_pid > 0
+    }
 }
 
 /// The addresses of the regions in the same directory as `file`. `opendir` would call `malloc`.
 fn neighbours(file: BorrowedFd<'_>) -> Option<Vec<usize>> {
-    let path = std::fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()?;
+    let path = Name::of(file)?.path;
     let folder =
         fs::open(path.parent()?, OFlags::RDONLY | OFlags::CLOEXEC | OFlags::DIRECTORY, Mode::empty()).ok()?;
     let (mut buffer, mut found) = ([MaybeUninit::uninit(); 4096], Vec::new());
@@ -104,6 +119,12 @@ fn place_apart(fd: BorrowedFd<'_>) -> Result<usize, i32> {
     sizes().find_map(place).ok_or(libc::ENOMEM)
 }
 
+/// The room for a region whose creator was killed before it had recorded any.
+fn room_above(first: &Heap) -> usize {
+    let (start, len) = (first.mapping().addr().get(), first.mapping().len());
+    sizes().map(extent).find(|&room| room > len && address::is_vacant(start + len, room - len)).unwrap_or(len)
+}
+
 /// The first heap of the region in `fd`, or of a new one at `base` if the file is empty, and the length of
 /// the addresses into which the region may grow. A `base` of 0 leaves the address open.
 pub fn file(fd: i32, base: usize) -> Result<(Heap, usize), i32> {
@@ -113,24 +134,33 @@ pub fn file(fd: i32, base: usize) -> Result<(Heap, usize), i32> {
     }
     // SAFETY: it is open, and the caller keeps it so during the call.
     let fd = unsafe { BorrowedFd::borrow_raw(fd) };
-    let new =
-        |base: usize, size: usize| (sized(size.min(FIRST), GROWING).address(base).clone(), extent(size));
-    // Looking first, without writing, leaves a heap that is no region as it was.
-    let (mut options, room) = match Options::new().read_only(true).open_fd(fd) {
-        Ok(heap) if is_region(heap.capacity()) => {
-            (Options::new().creation(Creation::OpenExisting).clone(), extent(FULL))
+    let open =
+        |mut options: Options| options.fit(Fit::Tight).recorded_address(true).file_position(0).open_fd(fd);
+    let create = |base: usize, size: usize| {
+        let first = |size: usize| open(sized(size, GROWING).address(base).clone());
+        match first(size.min(FIRST)) {
+            Err(error) if error.errno() == libc::EFBIG => first(SMALLEST),
+            heap => heap,
         }
-        Ok(_) => return Err(libc::EINVAL),
-        Err(OpenError::NotFound) if base == 0 => new(place_apart(fd)?, FULL),
-        Err(OpenError::NotFound) => new(base, size_at(base)?),
-        Err(error) => return Err(error.errno()),
+        .map(|heap| (heap, Some(extent(size))))
     };
-    options.fit(Fit::Tight).recorded_address(true).file_position(0);
-    let heap = options.open_fd(fd).map_err(|error| error.errno())?;
+    // Looking first, without writing, leaves a heap that is no region as it was.
+    let (heap, room) =
+        match Options::new().read_only(true).open_fd(fd).map(|heap| is_region(heap.capacity())) {
+            Ok(true) => {
+                open(Options::new().creation(Creation::OpenExisting).clone()).map(|heap| (heap, None))
+            }
+            Ok(false) => return Err(libc::EINVAL),
+            Err(OpenError::NotFound) if base == 0 => create(place_apart(fd)?, FULL),
+            Err(OpenError::NotFound) => create(base, size_at(base)?),
+            Err(error) => Err(error),
+        }
+        .map_err(|error| error.errno())?;
     if !has_signature(heap.capacity(), GROWING) {
         return if is_region(heap.capacity()) { Ok((heap, 0)) } else { Err(libc::EINVAL) };
     }
-    let room = *heap.find_or_create(ROOM_ROOT, || room).map_err(crate::parts::code)?;
+    let room = || room.unwrap_or_else(|| room_above(&heap));
+    let room = *heap.find_or_create(ROOM_ROOT, room).map_err(crate::parts::code)?;
     Ok((heap, room))
 }
 

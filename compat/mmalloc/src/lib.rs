@@ -8,6 +8,7 @@
 mod attach;
 mod exports;
 mod frame;
+mod name;
 mod pages;
 mod parts;
 mod region;

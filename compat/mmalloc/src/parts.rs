@@ -4,16 +4,17 @@
 //! A program may follow a pointer into a heap that another process has just added. So the rest of the
 //! region's addresses are mapped to the file beforehand, beyond its end: the *reserve*.
 
-use std::ptr::NonNull;
-use std::sync::OnceLock;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::ptr::{NonNull, null_mut};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicPtr, AtomicUsize};
 
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 use rustix::process::{Resource, getrlimit};
 use shm_alloc::{Creation, Error, Fit, Heap, Options};
 
 use crate::attach::extent;
+use crate::name::Name;
 use crate::turn::Turn;
 
 /// Enough to double from the first heap to the full size, and then to fill the rest with ever smaller ones.
@@ -35,8 +36,9 @@ pub fn code(error: Error) -> i32 {
 
 pub struct Parts {
     first: Heap,
-    /// Boxed, so that a region passes through a small stack.
-    later: [OnceLock<Box<Heap>>; MOST],
+    /// Null or boxed. Release and Acquire publish each in one step, which a `fork` cannot split.
+    later: [AtomicPtr<Heap>; MOST],
+    name: Option<Name>,
     /// The index of the heap that last had room, where 0 is the first. Relaxed: a hint.
     current: AtomicUsize,
     /// The lengths from the region's start into which it may grow, and up to the end of the reserve.
@@ -56,8 +58,9 @@ impl Parts {
     /// The caller has the turn.
     pub fn new(first: Heap, room: usize) -> Result<Self, i32> {
         let mut parts = Self {
+            name: first.fd().and_then(Name::of),
             first,
-            later: [const { OnceLock::new() }; _],
+            later: [const { AtomicPtr::new(null_mut()) }; _],
             current: AtomicUsize::new(0),
             room,
             reserved: 0,
@@ -95,7 +98,16 @@ impl Parts {
 
     #[inline(always)]
     fn get(&self, index: usize) -> Option<&Heap> {
-        if index == 0 { Some(&self.first) } else { self.later.get(index - 1)?.get().map(|heap| &**heap) }
+        let Some(later) = index.checked_sub(1) else { return Some(&self.first) };
+        // SAFETY: it is null, or a box that only `drop` frees.
+        unsafe { self.later.get(later)?.load(Acquire).as_ref() }
+    }
+
+    fn with_file<T>(&self, work: impl FnOnce(BorrowedFd<'_>) -> T) -> Result<T, i32> {
+        match self.first.fd() {
+            Some(fd) => Ok(work(fd)),
+            None => self.name.as_ref().and_then(Name::open).map(|file| work(file.as_fd())).ok_or(libc::EBADF),
+        }
     }
 
     #[inline(always)]
@@ -113,11 +125,13 @@ impl Parts {
         if range.is_empty() {
             return Ok(());
         }
-        let (fd, access) = (self.first.fd().ok_or(libc::EBADF)?, ProtFlags::READ | ProtFlags::WRITE);
+        let access = ProtFlags::READ | ProtFlags::WRITE;
         let wanted = std::ptr::with_exposed_provenance_mut(start_of(&self.first) + range.start);
         // SAFETY: the addresses are vacant, or the caller's part of the reserve. Only the new mapping is changed.
         unsafe {
-            let got = mm::mmap(wanted, range.len(), access, MapFlags::SHARED | fixed, fd, range.start as u64);
+            let flags = MapFlags::SHARED | fixed;
+            let got =
+                self.with_file(|fd| mm::mmap(wanted, range.len(), access, flags, fd, range.start as u64))?;
             match got.map_err(|errno| errno.raw_os_error())? {
                 got if got == wanted => Ok(_ = mm::madvise(got, range.len(), Advice::LinuxDontDump)),
                 // A kernel before 4.17 takes the address for a hint.
@@ -127,7 +141,8 @@ impl Parts {
     }
 
     fn has_unattached(&self) -> bool {
-        let size = || rustix::fs::fstat(self.first.fd()?).ok().map(|about| about.st_size as usize);
+        let size =
+            || self.with_file(|fd| rustix::fs::fstat(fd)).ok()?.ok().map(|about| about.st_size as usize);
         self.room != 0 && size().is_some_and(|size| size > self.len())
     }
 
@@ -135,7 +150,7 @@ impl Parts {
     /// if there is none, and no size is given.
     fn attach(&self, size: Option<usize>) -> Result<bool, i32> {
         let (position, slot) =
-            (self.len(), self.later.iter().find(|slot| slot.get().is_none()).ok_or(libc::ENOMEM)?);
+            (self.len(), self.later.iter().find(|slot| slot.load(Acquire).is_null()).ok_or(libc::ENOMEM)?);
         let start = NonNull::new(std::ptr::with_exposed_provenance_mut(start_of(&self.first) + position))
             .ok_or(libc::ENOMEM)?;
         let mut options = Options::new();
@@ -149,8 +164,11 @@ impl Parts {
             options
                 .replace_range(NonNull::slice_from_raw_parts(start, self.reserved.saturating_sub(position)))
         };
-        match options.open_fd(self.first.fd().ok_or(libc::EBADF)?) {
-            Ok(heap) => Ok(slot.set(Box::new(heap)).is_ok()),
+        match self.with_file(|fd| options.open_fd(fd))? {
+            Ok(heap) => {
+                slot.store(Box::into_raw(Box::new(heap)), Release);
+                Ok(true)
+            }
             Err(error) => {
                 // It may have unmapped its part of the reserve.
                 let _ = self.map_file(position..self.reserved, MapFlags::FIXED);
@@ -247,8 +265,11 @@ impl Parts {
             .take_while(|&size| size >= least)
             .filter(|&size| size < left && extent(size) <= left)
             .peekable();
-        let disk =
-            self.first.fd().and_then(|fd| rustix::fs::fstatvfs(fd).ok()).filter(|disk| disk.f_blocks != 0);
+        let disk = self
+            .with_file(|fd| rustix::fs::fstatvfs(fd).ok())
+            .ok()
+            .flatten()
+            .filter(|disk| disk.f_blocks != 0);
         // A hopeless request must not leave the file long.
         if sizes.peek().is_some()
             && disk.is_some_and(|disk| size as u64 > disk.f_bfree.saturating_mul(disk.f_frsize))
@@ -272,6 +293,10 @@ impl Drop for Parts {
                 // SAFETY: a rest of the reserve, which nothing uses any more.
                 let _ = unsafe { mm::munmap(std::ptr::with_exposed_provenance_mut(from), to - from) };
             }
+        }
+        for heap in self.later.iter_mut().map(AtomicPtr::get_mut).filter(|heap| !heap.is_null()) {
+            // SAFETY: `attach` has boxed it, and nothing uses it any more.
+            drop(unsafe { Box::from_raw(*heap) });
         }
     }
 }

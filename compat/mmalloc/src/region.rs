@@ -221,7 +221,7 @@ impl Region {
         unsafe { found.heap.free(found.block) }.map_err(code)?;
         if found.size > HUGE {
             // If it fails, the space merely stays for later blocks.
-            let _ = found.heap.trim();
+            self.parts.all().for_each(|heap| _ = heap.trim());
         }
         Ok(())
     }

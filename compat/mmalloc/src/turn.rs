@@ -1,7 +1,8 @@
 //! The lock for attaching, growing, detaching and looking for an address, which occupies it for a moment.
 //!
 //! It names the process that holds it. So a child that was forked during another thread's turn
-//! takes it over, and `fork` never waits. The registry is whole at every step of a turn.
+//! takes it over, and `fork` never waits. The registry is whole at every step of a turn. Signals are
+//! blocked meanwhile, since a handler may allocate, and so need the turn to grow a region.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -10,16 +11,24 @@ use std::time::Duration;
 /// A process id, or 0.
 static HOLDER: AtomicU32 = AtomicU32::new(0);
 
-pub struct Turn(());
+/// It has the thread's signal mask from before.
+pub struct Turn(libc::sigset_t);
 
 impl Turn {
     pub fn take() -> Self {
         let me = std::process::id();
+        // SAFETY: all zeros is a valid set, and the calls only use the two.
+        let before = unsafe {
+            let [mut all, mut before] = std::mem::zeroed::<[libc::sigset_t; 2]>();
+            libc::sigfillset(&raw mut all);
+            libc::pthread_sigmask(libc::SIG_BLOCK, &raw const all, &raw mut before);
+            before
+        };
         // Acquire: pairs with the store in `drop`.
         while HOLDER.fetch_update(Acquire, Relaxed, |holder| (holder != me).then_some(me)).is_err() {
             std::thread::sleep(Duration::from_micros(100));
         }
-        Self(())
+        Self(before)
     }
 }
 
@@ -27,5 +36,7 @@ impl Drop for Turn {
     fn drop(&mut self) {
         // Release: passes the registry to the next `take`.
         HOLDER.store(0, Release);
+        // SAFETY: a valid set.
+        unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &raw const self.0, std::ptr::null_mut()) };
     }
 }

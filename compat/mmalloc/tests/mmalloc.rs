@@ -6,7 +6,9 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use shm_alloc::{Creation, Options};
-use test_support::{Program, fixtures, has_tool, installed, memory_scratch, run, scratch, skip};
+use test_support::{
+    Program, fixtures, has_tool, installed, installs_release, memory_scratch, run, scratch, skip,
+};
 
 fn build(name: &str) -> Program {
     Program::build(format!("compat/mmalloc/tests/c/{name}.c"), &["mmalloc"], &[])
@@ -35,6 +37,28 @@ fn a_region_grows_past_64_gib_or_up_to_its_limits_and_shrinks() {
 }
 
 #[test]
+fn growing_with_use_takes_nothing_from_programs_for_the_first_release() {
+    play(&["a_huge_free_trims_every_heap", "a_tight_file_limit", "closed_descriptors"]);
+    play(&["growth_in_a_handler", "locks_on_other_files"]);
+}
+
+#[test]
+fn a_creator_that_is_killed_at_any_lock_leaves_a_region_that_attaches() {
+    if !has_tool("strace") {
+        return;
+    }
+    let program = build("calls");
+    let kills = (1..).take_while(|call| {
+        let (folder, mut strace) = (memory_scratch(), Command::new("strace"));
+        strace.args(["-o", "/dev/null", "-e", &format!("inject=fcntl:signal=KILL:when={call}")]);
+        let status = strace.arg(program.path()).arg("below_a_mapping").current_dir(&folder).status().unwrap();
+        run(program.command().arg("below_a_mapping").current_dir(&folder));
+        status.signal() == Some(libc::SIGKILL)
+    });
+    assert!(kills.count() > 10);
+}
+
+#[test]
 fn malloc_can_be_defined_on_top() {
     let program = Program::build("compat/mmalloc/tests/c/only_malloc.c", &["mmalloc"], &["-fno-builtin"]);
     run(&mut program.command());
@@ -48,6 +72,11 @@ fn the_command_checks_every_heap_of_a_grown_file() {
     run(build("calls").command().arg("growth_by_another").current_dir(&folder));
     let check = || Command::new(installed("command").join("bin/shm-alloc")).arg("check").arg(&path).status();
     assert!(check().unwrap().success());
+    let info = run(Command::new(installed("command").join("bin/shm-alloc"))
+        .args(["info", "--prometheus"])
+        .arg(&path));
+    let capacity = info.lines().find(|line| line.starts_with("shm_alloc_capacity_bytes")).unwrap();
+    assert!(capacity.rsplit(' ').next().unwrap().parse::<u64>().unwrap() > 40 << 20, "{capacity}");
     let file = std::fs::File::options().write(true).open(&path).unwrap();
     file.set_len(file.metadata().unwrap().len() - (1 << 16)).unwrap();
     assert!(!check().unwrap().success());
@@ -55,6 +84,9 @@ fn the_command_checks_every_heap_of_a_grown_file() {
 
 #[test]
 fn a_region_in_a_file_works_under_valgrind() {
+    if !installs_release() {
+        return skip("Memcheck misjudges a branch of the dev build; set SHM_TEST_RELEASE");
+    }
     if !has_tool("valgrind") {
         return;
     }
@@ -108,7 +140,7 @@ fn the_command_leaves_growing_to_a_region_and_says_what_it_does_not_show() {
     assert!(!has_grown && complaint.contains("mmalloc"), "{complaint}");
     assert_eq!(run(list.command().args(["verify", "list"]).current_dir(&folder)), "100\n");
 
-    assert_eq!(command(&["info", "list"]), (true, String::new()));
+    assert_eq!(command(&["blocks", "list"]), (true, String::new()));
     let path = folder.path().join("list");
     let end = Options::new().read_only(true).open(&path).unwrap().mapping().len() as u64;
     Options::new()
@@ -116,7 +148,7 @@ fn the_command_leaves_growing_to_a_region_and_says_what_it_does_not_show() {
         .file_position(end.next_multiple_of(Options::FILE_STRIDE))
         .open(&path)
         .unwrap();
-    for subcommand in ["info", "blocks", "map"] {
+    for subcommand in ["blocks", "map"] {
         assert!(command(&[subcommand, "list"]).1.contains("only the first of the file's 2 heaps"));
     }
 }

@@ -172,6 +172,58 @@ static void limits(void) {
     CHECK(!mmalloc_detach(md) && mmalloc_attach(file("region"), NULL) == md && mmalloc(md, MIB));
 }
 
+static void a_huge_free_trims_every_heap(void) {
+    int fd = file("region");
+    void *md = mmalloc_attach(fd, NULL), *small[40];
+    for (int i = 0; i < 40; i++) CHECK((small[i] = mmalloc(md, MIB)));
+    void *huge = mmalloc(md, 40 * MIB);
+    for (int i = 0; i < 40; i++) mfree(md, small[i]);
+    mfree(md, huge);
+    CHECK(huge && (size_t)about(fd).st_blocks * 512 < 8 * MIB);
+}
+
+static void a_tight_file_limit(void) {
+    CHECK(setrlimit(RLIMIT_FSIZE, &(struct rlimit){4700 << 10, 4700 << 10}) == 0);
+    void *md = mmalloc_attach(file("region"), NULL);
+    CHECK(md && mmalloc(md, MIB));
+}
+
+static void closed_descriptors(void) {
+    void *md = mmalloc_attach(file("region"), NULL), **slot = mcalloc(md, 1, sizeof *slot);
+    CHECK(status_of(IN_CHILD(CHECK((*slot = mmalloc(md, 8 * MIB))))) == 0);
+    for (int fd = 3; fd < 64; fd++) close(fd);
+    mfree(md, *slot);
+    CHECK(!mmalloc_errno(md));
+    for (int i = 0; i < 60; i++) CHECK(mmalloc(md, MIB));
+}
+
+static void *handled;
+
+static void allocate_in_handler(int signal) { CHECK(signal == SIGALRM && mmalloc(handled, MIB)); }
+
+static void growth_in_a_handler(void) {
+    pid_t child = IN_CHILD(signal(SIGALRM, allocate_in_handler); for (int round = 1; round <= 10; round++) {
+        CHECK((handled = mmalloc_attach(file("region"), NULL)));
+        for (int i = 0; i < 30; i++) ualarm(20 * round, 0), CHECK(mmalloc(handled, MIB));
+        ualarm(0, 0), mmalloc_detach(handled), unlink("region");
+    });
+    CHECK(status_of(child) == 0);
+}
+
+static void locks_on_other_files(void) {
+    int other = file("data");
+    CHECK(ftruncate(other, 8 * MIB) == 0 && lockf(other, F_LOCK, 0) == 0 && mmalloc_attach(file("region"), NULL));
+    CHECK(status_of(IN_CHILD(CHECK(lockf(other, F_TLOCK, 0) != 0))) == 0);
+}
+
+/* The test kills this at each system call. Something lies in the way of the region's full size. */
+static void below_a_mapping(void) {
+    char *base = (char *)0x120000000000;
+    int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE;
+    CHECK(mmap(base + GIB, 1, PROT_NONE, flags, -1, 0) == base + GIB);
+    CHECK(mmalloc_attach(file("region"), base) == base && mmalloc(base, 8 * MIB));
+}
+
 static void *churn(void *md) {
     uint64_t random = (uintptr_t)&md + getpid();
     struct { char *bytes; size_t size; int byte; } slots[64] = {0};
@@ -229,5 +281,7 @@ int main(int argc, char **argv) {
     CHECK(argc == 2);
     SCENE(every_kind), SCENE(addresses), SCENE(bad_input), SCENE(guards), SCENE(growth), SCENE(limits);
     SCENE(growth_by_another), SCENE(shrinking), SCENE(crowd), SCENE(fork_while_attaching), SCENE(trace);
+    SCENE(a_huge_free_trims_every_heap), SCENE(a_tight_file_limit), SCENE(closed_descriptors);
+    SCENE(growth_in_a_handler), SCENE(locks_on_other_files), SCENE(below_a_mapping);
     return 2;
 }
