@@ -5,8 +5,9 @@ from __future__ import annotations
 import operator
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, SupportsIndex, cast
+from typing import TYPE_CHECKING, Any, Literal, Self, SupportsIndex, cast
 
 from . import _attachments, _native, _numpy, _transit
 from ._dict import Dict
@@ -22,7 +23,8 @@ Shape = SupportsIndex | Sequence[SupportsIndex]
 _ROOMY = 65_000
 
 
-class Stats(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Stats:
     """A summary of a heap, in bytes but for live_blocks. It is exact if the heap is quiet."""
 
     capacity: int
@@ -100,10 +102,12 @@ class Heap:
     def queue(self, name: str, maxsize: int = 0) -> Queue:
         """Return the queue called `name`, which is made if there is none. An existing one keeps its maxsize.
 
-        A `maxsize` of 0 or less stands for 65,000, or for less in a heap under 16 MiB.
+        A `maxsize` of 0 or less stands for 65,000, or for less in a heap under 16 MiB or with
+        a small SHM_MAX_ALLOC.
         """
         attachment = self._open
-        roomy = min(_ROOMY, attachment.capacity // 256 - 64)
+        # A queue has a power of two of cells, a few of them spare, and a header.
+        roomy = min(_ROOMY, max(1, min(attachment.capacity // 256, attachment.max_alloc // 16) - 64))
         return Queue(attachment, name, maxsize if maxsize > 0 else roomy)
 
     def topic(self, name: str, maxsize: int = 16) -> Topic:

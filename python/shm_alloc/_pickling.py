@@ -45,6 +45,9 @@ class Packer(pickle.Pickler):
             return self._reduce_view(obj)
         if _is_array(obj):
             return _numpy.arrays().reduce(self, obj)
+        if obj is self.attachment:
+            # A part tells the receiver which heap the message lies in, also after the file is copied or enlarged.
+            return _attachment_of, (self.stand_in(Copy(1, lambda _: None)),)
         return NotImplemented
 
     def _reduce_view(self, view: memoryview) -> tuple[Any, ...]:
@@ -58,6 +61,10 @@ class Packer(pickle.Pickler):
 
 
 _STAND_IN = bytearray(1)
+
+
+def _attachment_of(part: Buffer) -> Attachment:
+    return part.attachment
 
 
 def _cast(view: memoryview, format: Any, shape: tuple[int, ...]) -> memoryview:

@@ -82,6 +82,11 @@ impl Attachment {
         self.heap.capacity()
     }
 
+    #[getter]
+    fn max_alloc(&self) -> usize {
+        self.heap.max_alloc()
+    }
+
     fn has_root(&self, name: &str) -> PyResult<bool> {
         Ok(self.heap.root(name).map_err(exception)?.is_some())
     }

@@ -3,6 +3,7 @@ import os
 import pickle
 import re
 import resource
+import shutil
 import signal
 
 import numpy as np
@@ -226,3 +227,21 @@ def test_a_child_forked_during_a_first_call_goes_on(tmp_path):
             assert os.wait()[1] == 0
             """,
         )
+
+
+def test_a_structure_that_is_stored_in_its_heap_follows_a_copy_of_the_file(tmp_path):
+    with shm_alloc.Heap(tmp_path / "first", size="4M") as first:
+        replies = first.queue("replies", 4)
+        first.dict("table")["replies"] = replies
+        first.queue("jobs", 4).put(("job", replies))
+        shutil.copy(tmp_path / "first", tmp_path / "second")
+        with shm_alloc.Heap(tmp_path / "second") as second:
+            second.dict("table")["replies"].put(1)
+            second.queue("jobs").get()[1].put(2)
+            assert (second.queue("replies").qsize(), replies.qsize()) == (2, 0)
+
+
+def test_a_queue_without_a_size_fits_the_largest_block(monkeypatch):
+    monkeypatch.setenv("SHM_MAX_ALLOC", "256K")
+    with shm_alloc.Heap(size="64M") as heap:
+        assert heap.queue("jobs").maxsize > 10_000
