@@ -13,7 +13,7 @@ impl<P: Platform> Core<P> {
     /// Makes each live block of `old` in this empty heap, and calls `copy` with the offsets whose
     /// bytes go with them, which are backed in both. Nobody else uses either heap.
     pub fn import(&self, me: Process, old: &Self, mut copy: impl FnMut(Range<u64>)) -> Result<(), Error> {
-        self.processes().continue_tokens(old.processes());
+        self.processes().import(self.store(), old.processes())?;
         // Relaxed: nobody else has either heap.
         self.header().tracking.store(old.sharing().look(&old.header().tracking), Relaxed);
         self.sharing().import(old.sharing())?;

@@ -58,6 +58,11 @@ pub trait Platform {
     fn heavy_fence(&self, reach: Reach) -> bool;
     /// False only if the process is certain never to run again.
     fn is_alive(&self, identity: Identity) -> bool;
+    /// If each dead process is an ancestor, of whose heap and references this one has a copy: a token that counts
+    /// as alive for ever.
+    fn lasting_token(&self) -> Option<u64> {
+        None
+    }
     /// Lets others run. False once `attempt` attempts have been long enough.
     fn pause(&self, attempt: u32) -> bool;
 }

@@ -195,10 +195,16 @@ impl Processes {
         self.attached(life).is_none_or(|process| self.dead_record(platform, process).is_some())
     }
 
-    /// Keeps the tokens of `old`, which this new heap replaces, from being handed out again.
-    pub fn continue_tokens(&self, old: &Self) {
+    /// Keeps the tokens and the lives of `old`, which this new heap replaces, from recurring.
+    pub fn import<P: Platform>(&self, store: &Store<P>, old: &Self) -> Result<(), Error> {
+        store.reserve(store.layout().processes.rows(0..old.used()))?;
         // Relaxed: nobody else has either heap.
         self.header().tokens.fetch_add(old.header().tokens.load(Relaxed), Relaxed);
+        self.header().processes.fetch_max(old.used().into(), Relaxed);
+        old.all().for_each(|process| {
+            _ = self.row(process).state.fetch_add(old.record(process).vacated().0, Relaxed)
+        });
+        Ok(())
     }
 
     /// A number from 1 to 2^46 that no process of this heap has had.

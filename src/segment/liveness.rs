@@ -57,10 +57,13 @@ pub fn is_alive(backing: &Backing, identity: Identity) -> bool {
             }
         }
         // In a child's copy of a private heap, the parent's threads will never run.
-        Backing::Private => identity.token == private_token(),
+        Backing::Private => identity.token == private_token() || identity.token == LASTING_TOKEN,
         Backing::Foreign => !pid_is_gone(),
     }
 }
+
+/// In a private heap, the token of a record that keeps an ancestor's holds. No pid gives it.
+pub const LASTING_TOKEN: u64 = 1;
 
 fn private_token() -> u64 {
     u64::from(own_pid()) << 1

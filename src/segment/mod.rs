@@ -248,6 +248,10 @@ impl Platform for Segment {
         keeping_errno(|| liveness::is_alive(&self.backing, identity))
     }
 
+    fn lasting_token(&self) -> Option<u64> {
+        matches!(self.backing, Backing::Private).then_some(liveness::LASTING_TOKEN)
+    }
+
     fn pause(&self, attempt: u32) -> bool {
         // Half a second in all: many time slices, so only a stopped process outlasts it.
         const ATTEMPTS: u32 = 540;

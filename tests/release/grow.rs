@@ -3,10 +3,11 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
 use std::path::Path;
+use std::ptr::NonNull;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use shm_alloc::{AtomicOffset, Block, Fit, Heap, Map, OpenError, Options};
+use shm_alloc::{AtomicOffset, Block, Fit, Heap, Map, OpenError, Options, ShmMutex, ShmMutexGuard};
 use test_support::{Child, Traced, memory_scratch, scratch};
 
 use crate::contents::{self, use_up, verify};
@@ -259,4 +260,28 @@ fn every_kind_of_object_survives() {
     std::thread::sleep(Duration::from_millis(500));
     Heap::grow_file(&path, 64 * MIB).unwrap();
     Child::isolated(|| objects::verify(&path, |options, path| options.open(path).unwrap()));
+}
+
+/// In supplied memory, only a record's count of lives tells its processes apart.
+#[test]
+fn the_dead_holder_of_a_lock_stays_dead() {
+    let folder = memory_scratch();
+    let path = folder.path().join("heap");
+    let in_memory = || {
+        let file = fs::File::options().read(true).write(true).open(&path).unwrap();
+        let pages = Box::leak(Box::new(memmap2::MmapRaw::map_raw(&file).unwrap()));
+        let start = NonNull::new(pages.as_mut_ptr()).unwrap();
+        // SAFETY: the pages stay mapped, and hold zeros or a heap.
+        unsafe { Options::new().open_memory(NonNull::slice_from_raw_parts(start, pages.len())) }.unwrap()
+    };
+    fs::File::create(&path).unwrap().set_len(8 * MIB).unwrap();
+    Child::isolated(|| drop(in_memory()));
+    Child::isolated(|| {
+        let heap = Box::leak(Box::new(in_memory()));
+        std::mem::forget(heap.find_or_create_zeroed::<ShmMutex<u64>>("lock").unwrap().lock(heap));
+    });
+    Heap::grow_file(&path, 32 * MIB).unwrap();
+    let heap = in_memory();
+    let guard = heap.find::<ShmMutex<u64>>("lock").unwrap().try_lock(&heap).unwrap();
+    assert!(ShmMutexGuard::holder_died(&guard));
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use shm_alloc::{Error, Fit, Heap, Options, ShmArc, ShmBox, ShmCell};
-use test_support::{Child, scratch};
+use test_support::{Child, Traced, scratch};
 
 use crate::{live_blocks, new_heap, resident};
 
@@ -254,4 +254,35 @@ fn a_cell_that_safe_code_can_move_takes_no_value() {
     assert_eq!(boxed.compare_and_swap(&heap, None, &value), Err(Error::Foreign));
     let cells = heap.find_or_create("cells", <[ShmCell<[u8]>; 3]>::default).unwrap();
     assert_eq!(cells[2].store(&heap, &value), Ok(()));
+}
+
+#[test]
+fn a_child_keeps_what_it_inherits_in_a_private_heap() {
+    let heap = Options::new().size(4 << 20).private().unwrap();
+    let cell = heap.find_or_create("cell", ShmCell::<[u8]>::new).unwrap();
+    let counted = ShmArc::from_slice(&heap, &[7u8; 8192]).unwrap();
+    cell.store(&heap, &ShmArc::from_slice(&heap, &[8u8; 8192]).unwrap()).unwrap();
+    let guarded = cell.load(&heap).unwrap().unwrap();
+    let overwrite_all = || {
+        cell.swap(&heap, None).unwrap();
+        assert!(heap.recover().unwrap().complete);
+        let all = Vec::from_iter(std::iter::from_fn(|| ShmBox::from_slice(&heap, &[0u8; 8192]).ok()));
+        assert!(all.len() > 200 && *counted == [7; 8192] && *guarded == [8; 8192]);
+        drop(all);
+        assert!(*counted.clone() == [7; 8192]);
+        heap.check().unwrap();
+    };
+    Child::isolated(|| (overwrite_all(), Child::isolated(overwrite_all)).1);
+}
+
+#[test]
+fn a_value_in_the_making_is_no_damage_where_blocks_are_large() {
+    Child::isolated(|| {
+        let heap = Options::new().size(1 << 20).min_alloc(256).anonymous().unwrap();
+        let make = || drop(ShmArc::from_box(ShmBox::<[u8]>::zeroed_slice(&heap, 8192).unwrap()));
+        let Some(mut maker) = Traced::fork(make, |()| make()) else { return };
+        while maker.step(20) > 0 {
+            heap.check().unwrap();
+        }
+    });
 }

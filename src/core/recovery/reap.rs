@@ -49,7 +49,8 @@ impl<P: Platform> Reaper<'_, P> {
     /// Joins a full table by becoming one of the dead, and cleaning up after it from within.
     fn inherit(&self, me: Process, identity: Identity) -> bool {
         let platform = self.store.platform();
-        let Some(old) = self.processes.dead_record(platform, me) else { return false };
+        let dead = self.processes.dead_record(platform, me).filter(|_| self.token_to_keep(me).is_none());
+        let Some(old) = dead else { return false };
         let new = old.joined_by(identity.token);
         if !self.processes.advance(me, old, new) {
             return false;
@@ -105,7 +106,12 @@ impl<P: Platform> Reaper<'_, P> {
             if self.processes.record(other) == dead {
                 self.release_holds(me, other, self.was_working(other));
                 self.processes.clear_calls(other);
-                if self.clear_out(me, other, report)
+                if let Some(token) = self.token_to_keep(other) {
+                    self.sharing.end_leases(other);
+                    if self.caches.release_all(me, other) {
+                        self.processes.advance(other, dead, dead.joined_by(token).at(Stage::Attached));
+                    }
+                } else if self.clear_out(me, other, report)
                     && self.processes.advance(other, dead, dead.at(Stage::Cleaned))
                 {
                     report.processes += 1;
@@ -115,6 +121,12 @@ impl<P: Platform> Reaper<'_, P> {
         }
         self.vacate(other);
         true
+    }
+
+    /// A child's copies of its parent's references still lead into its copy of a private heap. So the parent's
+    /// holds and hazards must stay, and its record becomes that of an idle process with this token.
+    fn token_to_keep(&self, dead: Process) -> Option<u64> {
+        self.store.platform().lasting_token().filter(|_| self.processes.has_owned(dead))
     }
 
     /// Names `dead` in an intent. If none is vacant it ends those of `dead`, as the dead may have them all.

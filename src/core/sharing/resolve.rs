@@ -15,16 +15,20 @@ use crate::core::platform::Platform;
 use crate::sync::Ordering::{AcqRel, Acquire};
 
 impl<P: Platform> Sharing<'_, P> {
-    /// Returns the rows that `gone` has leased, and clears its hazards. It precedes the sweep of its
-    /// owned blocks. The caller keeps that id from being used again.
+    /// Returns the rows that `gone` has leased. The caller keeps that id from being used again.
     ///
-    /// AcqRel and Acquire: each step stands in for the one that the dead call would have made.
-    pub fn resolve(&self, gone: Process) {
+    /// AcqRel and Acquire, here and below: each step stands in for the one that the dead call would have made.
+    pub fn end_leases(&self, gone: Process) {
         for (_, row) in self.rows().filter(|(_, row)| lessee(row.lease.load(Acquire)) == Some(gone)) {
             self.resolve_items(row, gone);
             let end = |word| (lessee(word) == Some(gone)).then_some(u64::from(ALL_ITEMS) << IN_USE_SHIFT);
             let _ = row.lease.fetch_update(AcqRel, Acquire, end);
         }
+    }
+
+    /// Ends the leases of `gone`, and clears its hazards. It precedes the sweep of its owned blocks.
+    pub fn resolve(&self, gone: Process) {
+        self.end_leases(gone);
         // Only now, since they may have kept the word of an exchange allocated.
         for (hazard, _) in self.hazards() {
             let _ =

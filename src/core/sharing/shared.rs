@@ -140,9 +140,11 @@ impl<'a, P: Platform> Sharing<'a, P> {
     pub fn is_sound(&self, control: Control, room: u64) -> bool {
         let peek = |field: u64| self.peek(self.word(control.0 + field), Encoding::USUAL);
         let needed = || bundle_bytes(peek(LENGTH) % PART, (peek(LENGTH) / PART).saturating_sub(1));
+        // A request may get the heap's smallest block, or twice its size.
+        let is_bare = room <= 2 * CONTROL_BYTES.max(self.store().layout().min_mask + 1);
         let has_room = |body: u64| match body {
             // A body is attached just after the value is made.
-            0 => needed() <= room - CONTROL_BYTES || room == CONTROL_BYTES && peek(LENGTH) < PART,
+            0 => needed() <= room - CONTROL_BYTES || is_bare && peek(LENGTH) < PART,
             _ => self.caches.spans().locate(body).is_ok_and(|live| needed() <= live.usable),
         };
         let is_block = |offset: u64| offset == 0 || self.caches.spans().locate(offset).is_ok();
