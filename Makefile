@@ -73,9 +73,9 @@ $(DIST)/$1.o: $(call sources,$4)
 	$(NM) -D --defined-only $(BUILT)/lib$1.so | cut -d' ' -f3 >$(DIST)/$1.symbols
 	$(LD) -r --force-group-allocation -o $$@ $$$$(sed 's/^/-u /' $(DIST)/$1.symbols) $(MEMBERS) $(BUILT)/lib$1.a
 	$(OBJCOPY) --strip-debug -R .llvmbc -R .llvmcmd --keep-global-symbols=$(DIST)/$1.symbols $$@
-	$(if $($1.weak),$(OBJCOPY) --weaken-symbols=$(DIST)/$1.symbols $$@)
 $(DIST)/lib$1.a: $(DIST)/$1.o
 	rm -f $$@ && $(AR) rcs $$@ $$<
+	$(if $($1.weak),$(OBJCOPY) --weaken-symbols=$(DIST)/$1.symbols $$@)
 $(DIST)/lib$1.so: $(DIST)/$1.o
 	$(CC) -shared $(LDFLAGS) $($1.ldflags) -Wl,-soname,lib$1.so.$2,--gc-sections,-z,now,-z,relro,-z,noexecstack,--as-needed \
 		-o $$@ $$< $(SYSTEM_LIBS)

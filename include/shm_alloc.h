@@ -246,7 +246,7 @@ shm_topic *shm_topic_find(const char *name);
 
 /* The caller keeps its hold. It waits only for a subscriber with SHM_SUBSCRIBE_WAIT. */
 bool shm_topic_publish(shm_topic *topic, shm_offt value, int64_t timeout_ns);
-bool shm_topic_wait_for_room(shm_topic *topic, int64_t timeout_ns);
+bool shm_topic_wait_for_room(const shm_topic *topic, int64_t timeout_ns);
 size_t shm_topic_subscribers(const shm_topic *topic);
 
 /* Removes the name and frees the topic. No process may use it or a subscription to it any more. */
@@ -268,7 +268,7 @@ shm_offt shm_subscription_receive(shm_subscription *subscription, int64_t timeou
 uint64_t shm_subscription_missed(const shm_subscription *subscription);
 
 /* As shm_queue_wait and shm_watch_fd. */
-bool shm_subscription_wait(shm_subscription *subscription, int64_t timeout_ns);
+bool shm_subscription_wait(const shm_subscription *subscription, int64_t timeout_ns);
 int shm_subscription_fd(shm_subscription *subscription);
 
 /* ---- Maps and caches of bytes. No call waits for another. ---- */
@@ -307,7 +307,7 @@ bool shm_map_add(shm_map *map, const void *key, size_t key_size, int64_t delta, 
 bool shm_map_remove(shm_map *map, const void *key, size_t key_size);
 
 /* Calls `visit` with a copy of each entry, until it returns nonzero. */
-bool shm_map_each(shm_map *map,
+bool shm_map_walk(shm_map *map,
                   int (*visit)(const void *key, size_t key_size, const void *value, size_t size,
                                void *context),
                   void *context);

@@ -59,14 +59,14 @@ pub use services::typed::{describe as __describe, describe_field as __describe_f
 /// hold or a protection by its offset, and passing objects that refer to shared values.
 pub mod ffi {
     pub use crate::global::{
-        last_error_ptr, report_error, report_error_text, report_open_error, report_refusal, report_refusal_by,
+        last_error_ptr, report_error, report_error_text, report_open_error, report_refusal_by,
     };
     pub use crate::heap::{name_sites, note_exit, reallocate_or_free};
     pub use crate::segment::Loan;
-    pub use crate::services::map::binding::{Payload, number, put, with_room};
+    pub use crate::services::map::binding::{Payload, map_number, map_put, map_with_room};
     pub use crate::services::mutex::unlock;
     pub use crate::services::queue::{Message, recv_any, send_shared};
-    pub use crate::services::shared::bundle::{bundle, parts};
+    pub use crate::services::shared::bundle::{bundle, bundle_parts};
     pub use crate::services::shared::ffi::{
         into_hold, lend_life, new_hold, protect, release, unprotect, with_hold,
     };

@@ -205,7 +205,7 @@ unsafe extern "C" fn shm_map_remove(map: *const c_void, key: *const c_void, key_
 type Visit = unsafe extern "C" fn(*const u8, usize, *const u8, usize, *mut c_void) -> c_int;
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn shm_map_each(map: *const c_void, visit: Option<Visit>, context: *mut c_void) -> bool {
+unsafe extern "C" fn shm_map_walk(map: *const c_void, visit: Option<Visit>, context: *mut c_void) -> bool {
     let Some(visit) = visit else { return fail(libc::EINVAL, "the function to call for each entry is null") };
     // SAFETY: the header asks for a map, and for a function that takes these arguments.
     let each = |map: Map<'static>| unsafe {

@@ -172,9 +172,9 @@ fn holder_words(holder: &Holder, processes: &Processes) -> String {
 
 fn holder_object(holder: &Holder, processes: &Processes) -> Value {
     let (kind, mut object) = match holder {
-        Holder::Root(name) => ("root", json::named("name", name)),
+        Holder::Root(name) => ("root", json::named(name)),
         Holder::Process(pid) => {
-            let mut object = json::named("name", processes.get(pid).map_or(&[], ProcessStats::name));
+            let mut object = json::named(processes.get(pid).map_or(&[], ProcessStats::name));
             object["pid"] = (*pid).into();
             object["state"] = processes.get(pid).map(state_of).into();
             ("process", object)

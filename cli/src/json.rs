@@ -20,8 +20,10 @@ pub fn render(survey: &Survey) -> String {
     for kind in KINDS {
         let of_kind = survey.structures.iter().map(|(name, structure)| (name, figures(structure)));
         let entry = |(name, (_, figures)): (&Vec<u8>, (_, Vec<Figure>))| {
-            let mut entry = named("name", name);
-            figures.into_iter().for_each(|(figure, _, value)| entry[figure] = value.into());
+            let mut entry = named(name);
+            for (figure, _, value) in figures {
+                entry[figure] = if figure == "closed" { (value == Some(1)).into() } else { value.into() };
+            }
             entry
         };
         object[format!("{kind}s")] = of_kind.filter(|(_, (found, _))| *found == kind).map(entry).collect();
@@ -29,10 +31,10 @@ pub fn render(survey: &Survey) -> String {
     text(&object)
 }
 
-/// An object with `bytes` as text under `field`, and exactly under `field_hex`.
-pub fn named(field: &str, bytes: &[u8]) -> Value {
+/// An object with `bytes` as text under `name`, and exactly under `name_hex`.
+pub fn named(bytes: &[u8]) -> Value {
     let hex: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
-    json!({ field: String::from_utf8_lossy(bytes), format!("{field}_hex"): hex })
+    json!({ "name": String::from_utf8_lossy(bytes), "name_hex": hex })
 }
 
 /// In ASCII, and ending with a newline.
@@ -62,14 +64,14 @@ fn order(order: &OrderStats) -> Value {
 }
 
 fn root((root, block): &(Root, Option<Block>)) -> Value {
-    let mut entry = named("name", &root.name);
+    let mut entry = named(&root.name);
     entry["offset"] = root.offset.get().into();
     entry["block_size"] = block.map(|block| block.size).into();
     entry
 }
 
 fn process(process: &ProcessStats) -> Value {
-    let mut entry = named("name", process.name());
+    let mut entry = named(process.name());
     entry["pid"] = process.pid.into();
     entry["alive"] = process.alive.into();
     entry["state"] = state_of(process).into();

@@ -55,7 +55,7 @@ impl Leaks {
                 let sum = sums
                     .entry((site.program, symbols.own_calls(&site.frames, self.depth.into())))
                     .or_default();
-                *sum = (sum.0.saturating_add(site.blocks), sum.1.saturating_add(site.bytes));
+                *sum = (sum.0.saturating_add(site.live_blocks), sum.1.saturating_add(site.live_bytes));
             }
         });
         let mut rows = Vec::from_iter(sums);

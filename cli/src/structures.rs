@@ -12,10 +12,10 @@ pub const KINDS: [&str; 3] = ["queue", "topic", "map"];
 /// One of `KINDS`, and the figures that all of that kind have.
 pub fn figures(structure: &Structure) -> (&'static str, Vec<Figure>) {
     match *structure {
-        Structure::Queue { len, capacity, closed, .. } => (
+        Structure::Queue { messages, capacity, closed, .. } => (
             "queue",
             vec![
-                ("messages", "Messages that wait.", Some(len)),
+                ("messages", "Messages that wait.", Some(messages)),
                 ("capacity", "The most messages that can wait.", Some(capacity)),
                 ("closed", "1 once the queue is closed.", Some(closed.into())),
             ],
@@ -45,8 +45,12 @@ pub fn figures(structure: &Structure) -> (&'static str, Vec<Figure>) {
 
 pub fn describe(structure: &Structure) -> String {
     match *structure {
-        Structure::Queue { len, capacity, closed, .. } => {
-            format!("{}queue, {len} of {}", if closed { "closed " } else { "" }, count(capacity, "message"))
+        Structure::Queue { messages, capacity, closed, .. } => {
+            format!(
+                "{}queue, {messages} of {}",
+                if closed { "closed " } else { "" },
+                count(capacity, "message")
+            )
         }
         Structure::Topic { published, subscribers, slowest, .. } => {
             let slowest =

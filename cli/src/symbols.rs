@@ -72,17 +72,17 @@ pub struct Symbols {
 impl Symbols {
     fn calls(&mut self, frame: &Frame) -> Vec<Call> {
         match frame {
-            Frame::Code { file, position, is_unchanged, .. } => {
+            Frame::Code { file, position, unchanged, .. } => {
                 let look_up = || {
-                    let note = if *is_unchanged { "" } else { " (changed or removed since)" };
+                    let note = if *unchanged { "" } else { " (changed or removed since)" };
                     let place =
                         [file.as_os_str().as_bytes(), format!("+{position:#x}{note}").as_bytes()].concat();
-                    let binary = is_unchanged
+                    let binary = unchanged
                         .then(|| self.binaries.entry(file.clone()).or_insert_with(|| Binary::read(file)));
                     let calls = binary.and_then(|binary| binary.as_ref()?.calls(*position, &place));
                     calls.unwrap_or_else(|| vec![Call { function: None, place }])
                 };
-                self.known.entry((file.clone(), *position, *is_unchanged)).or_insert_with(look_up).clone()
+                self.known.entry((file.clone(), *position, *unchanged)).or_insert_with(look_up).clone()
             }
             Frame::Text(text) => {
                 let mut parts = text.splitn(2, |&byte| byte == b' ').map(<[u8]>::to_vec);

@@ -2,7 +2,7 @@
 shmalloc.ldflags := -Wl,-z,nodelete
 # A program may have written the locks or barriers that 0.1.0 lacked.
 shmalloc.weak := yes
-$(eval $(call library,shmalloc,1,shm-alloc-shmalloc,compat/shmalloc))
+$(eval $(call library,shmalloc,1,shm-alloc-shmalloc,compat/shmalloc compat/common))
 $(eval $(call part,shmalloc,$(DIST)/libshmalloc.a $(DIST)/libshmalloc.so $(DIST)/shmem.h))
 
 $(DIST)/shmem.h: $(call sources,compat/shmalloc/table)

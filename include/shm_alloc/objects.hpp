@@ -1,7 +1,7 @@
 // shm_alloc: what a heap offers, as C++11 types that clean up after themselves.
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //
-// Each call is the C function of the same name, which shm_alloc(3) describes. A failure throws
+// The calls wrap the C functions, which shm_alloc(3) describes. A failure throws
 // `no_memory` or `error`, or aborts if exceptions are off. An outcome that is to be expected, such as
 // a timeout or an absent key, is false or an empty object instead. Nothing may outlive its heap.
 #ifndef SHM_ALLOC_OBJECTS_HPP
@@ -333,7 +333,7 @@ public:
     }
 
     // Calls visit(key, value) with `bytes` that are copies.
-    template <class Visit> void each(Visit visit) const {
+    template <class Visit> void walk(Visit visit) const {
         struct state {
             Visit &visit;
             std::exception_ptr thrown;
@@ -353,7 +353,7 @@ public:
 #endif
             return all.thrown ? 1 : 0;
         };
-        detail::check(shm_map_each(native_, step, &all));
+        detail::check(shm_map_walk(native_, step, &all));
         if (all.thrown)
             std::rethrow_exception(all.thrown);
     }

@@ -8,6 +8,7 @@ pub mod queue {
     // The rig's `Region::new` is safe.
     #[allow(unused_unsafe, dead_code)]
     pub mod channel;
+    #[allow(dead_code)]
     pub mod ring;
 }
 

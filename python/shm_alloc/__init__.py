@@ -13,11 +13,11 @@ Objects travel as pickles, so whoever can write to a heap can run code in its re
 from . import _native, _numpy
 from ._dict import Dict
 from ._heap import Heap, Stats
-from ._native import VERSION
+from ._native import VERSION, OverBudget
 from ._queue import Queue, ShutDown
 from ._topic import Subscription, Topic
 
-__all__ = ["Dict", "Heap", "Queue", "ShutDown", "Stats", "Subscription", "Topic"]
+__all__ = ["Dict", "Heap", "OverBudget", "Queue", "ShutDown", "Stats", "Subscription", "Topic"]
 __version__ = VERSION
 
 _native.prepare()

@@ -64,7 +64,7 @@ impl Dict {
     }
 
     fn object<'py>(&self, py: Python<'py>, found: MapRef<'static, [u8]>) -> PyResult<Bound<'py, PyAny>> {
-        match (ffi::number(&found), MapRef::shared(&found)) {
+        match (ffi::map_number(&found), MapRef::shared(&found)) {
             (Some(number), _) => Ok(PyInt::new(py, number).into_any()),
             (None, Some(value)) => unpack(self.attachment.bind(py), value, !self.hands_over),
             (None, None) => Ok(PyBytes::new(py, &found).into_any()),
@@ -172,7 +172,7 @@ impl Dict {
         let (Self { map, attachment, hands_over, .. }, py) = (this.get(), this.py());
         let (key, ttl, heap) = (this.get().encode(key)?, lifetime(ttl)?, attachment.get().heap());
         crate::site::note(py, heap)?;
-        let put = |payload| ffi::put(map, &key, payload, ttl, replace);
+        let put = |payload| ffi::map_put(map, &key, payload, ttl, replace);
         if let Some(number) = small_int(value) {
             return put(Payload::Number(number)).map_err(refusal(heap, key.len()));
         } else if let Ok(bytes) = value.cast_exact::<PyBytes>().map(|bytes| bytes.as_bytes()) {
@@ -180,8 +180,10 @@ impl Dict {
                 .map_err(refusal(heap, bytes.len()));
         }
         let pickled = Pickled::new(attachment.bind(py), value, Some(this.as_any()))?;
-        let bundle = ffi::with_room(map, (key.len() + pickled.weight()) as u64, || pickled.to_bundle());
-        let is_in = bundle.and_then(|bundle| ffi::put(map, &key, Payload::Shared(&bundle), ttl, replace));
+        // SAFETY: the bundle is dropped first.
+        let make = || unsafe { pickled.to_bundle() };
+        let bundle = ffi::map_with_room(map, (key.len() + pickled.weight()) as u64, make);
+        let is_in = bundle.and_then(|bundle| ffi::map_put(map, &key, Payload::Shared(&bundle), ttl, replace));
         let is_in = is_in.map_err(refusal(heap, pickled.len()))?;
         if is_in && !hands_over {
             pickled.freeze()?;
@@ -208,7 +210,8 @@ impl Dict {
     fn _allocate(&self, py: Python<'_>, size: usize, total: u64) -> PyResult<Buffer> {
         // SAFETY: the buffer keeps the attachment.
         let heap = unsafe { self.attachment.get().lasting_heap() };
-        let value = working(py, size, || ffi::with_room(&self.map, total, || new_value(heap, size, false)));
+        let value =
+            working(py, size, || ffi::map_with_room(&self.map, total, || new_value(heap, size, false)));
         Ok(Buffer::new(self.attachment.bind(py), value.map_err(refusal(heap, size))?, false))
     }
 }

@@ -54,9 +54,10 @@ impl<'py> Pickled<'py> {
         self.len() + self.parts.iter().map(|part| part.get().nbytes + size_of::<u64>()).sum::<usize>()
     }
 
-    /// The caller drops the result while it has the attachment.
-    pub fn to_bundle(&self) -> Result<Value, Error> {
-        // SAFETY: see above.
+    /// # Safety
+    /// The result is dropped while `self` lives.
+    pub unsafe fn to_bundle(&self) -> Result<Value, Error> {
+        // SAFETY: `self` has the attachment, and outlives the result.
         let heap = unsafe { self.attachment.get().lasting_heap() };
         if self.parts.is_empty() {
             let pickle = self.pickle.as_bytes();
@@ -84,7 +85,7 @@ pub fn unpack<'py>(
 ) -> PyResult<Bound<'py, PyAny>> {
     let py = attachment.py();
     let bytes = PyBytes::new(py, value).into_any();
-    let Some(parts) = ffi::parts(value).map_err(exception)? else { return Ok(bytes) };
+    let Some(parts) = ffi::bundle_parts(value).map_err(exception)? else { return Ok(bytes) };
     let buffers = Vec::from_iter(parts.into_iter().map(|part| Buffer::new(attachment, part, readonly)));
     if buffers.is_empty() {
         return LOADS.call(py, (bytes,), None);

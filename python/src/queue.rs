@@ -65,7 +65,8 @@ impl Queue {
         crate::site::note(py, heap)?;
         let Ok(bytes) = obj.cast_exact::<PyBytes>().map(|bytes| bytes.as_bytes()) else {
             let pickled = Pickled::new(self.attachment.bind(py), obj, None)?;
-            let bundle = pickled.to_bundle().map_err(refusal(heap, pickled.len()))?;
+            // SAFETY: the bundle is dropped first.
+            let bundle = unsafe { pickled.to_bundle() }.map_err(refusal(heap, pickled.len()))?;
             return persist(py, patience, || Ok(send_shared(self.open()?, &bundle, AT_ONCE)), wait);
         };
         let copy = working(py, bytes.len(), || ShmBox::from_slice(heap, bytes));

@@ -62,7 +62,8 @@ impl Topic {
             return publish(working(py, bytes.len(), || ShmArc::from_slice(heap, bytes)), bytes.len());
         }
         let pickled = Pickled::new(self.attachment.bind(py), obj, None)?;
-        publish(pickled.to_bundle(), pickled.len()).and_then(|()| pickled.freeze())
+        // SAFETY: `publish` drops the bundle.
+        publish(unsafe { pickled.to_bundle() }, pickled.len()).and_then(|()| pickled.freeze())
     }
 
     /// How many objects a subscriber can be behind.

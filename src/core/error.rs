@@ -26,7 +26,7 @@ pub enum Error {
     Interior,
     /// The block is already free, or was never allocated.
     NotAllocated,
-    /// Another process owns the block.
+    /// Another process owns the block, or the subscription that a forked child has inherited.
     NotOwner,
     /// The heap was opened read-only.
     ReadOnly,
@@ -62,7 +62,7 @@ pub enum Error {
     Shared,
     /// The heap has no room to note another guard or retired block.
     TooManyGuards,
-    /// This process does not hold a shared value at this offset, or does not hold the lock.
+    /// This process does not hold a shared value at this offset, protect that block, or hold the lock.
     NotHeld,
     /// The lock is held, and the call was not to wait.
     Locked,
@@ -106,7 +106,9 @@ impl Error {
             Self::Closed => c"the queue is closed",
             Self::Shared => c"the block is a shared value: release it instead",
             Self::TooManyGuards => c"too many blocks are protected at once: drop some guards",
-            Self::NotHeld => c"not held: this process does not hold that shared value or lock",
+            Self::NotHeld => {
+                c"not held: this process does not hold that shared value or lock, or protect that block"
+            }
             Self::Locked => c"the lock is held",
             Self::Interrupted => c"a signal interrupted the wait",
             Self::NoResources => c"the system refused a thread or a descriptor for the wait",

@@ -49,18 +49,12 @@ impl Note {
     }
 }
 
-/// As [`report_error`], for a request of `size` bytes to the process-wide heap. If it was refused for
-/// its size, the message is that of [`Heap::explain`].
-#[cold]
-pub fn report_refusal(error: Error, size: usize) {
-    report_aligned_refusal(error, size, 1);
-}
-
-/// As [`report_refusal`], for a request to any heap.
+/// As [`report_error`], for a request of `size` bytes. If it was refused for its size, the message is that of
+/// [`Heap::explain`].
 #[cold]
 pub fn report_refusal_by(heap: &Heap, error: Error, size: usize) {
     match Heap::global().is_some_and(|global| std::ptr::eq(global, heap)) {
-        true => report_refusal(error, size),
+        true => report_aligned_refusal(error, size, 1),
         false => report_formatted(error.errno(), format_args!("{}", heap.explain(error, size))),
     }
 }

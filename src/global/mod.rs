@@ -10,8 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU16, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 pub use last_error::{
-    last_error_ptr, report_error, report_error_text, report_open_error, report_refusal, report_refusal_by,
-    shm_last_error,
+    last_error_ptr, report_error, report_error_text, report_open_error, report_refusal_by, shm_last_error,
 };
 
 use crate::heap::FastPath;

@@ -1,4 +1,4 @@
-//! Looking at the queues, topics and maps that have names. It only reads, so it works on a read-only heap.
+//! Looking at the queues, topics and maps that have names. The methods only read, and so work on a read-only heap.
 
 use crate::core::Link;
 use crate::services::map::MapSite;
@@ -17,7 +17,7 @@ pub enum Structure {
     #[non_exhaustive]
     Queue {
         /// The messages that wait.
-        len: u64,
+        messages: u64,
         /// The most that can.
         capacity: u64,
         /// Whether it is closed.
@@ -114,7 +114,7 @@ impl Heap {
         let site = self.queue_site(root)?;
         // SAFETY: these calls only read, and bound what they find. Only unsafe code frees a root.
         let ring = unsafe { site.ring(self.sharing()) };
-        Some(Structure::Queue { len: ring.len(), capacity: ring.capacity, closed: ring.is_closed() })
+        Some(Structure::Queue { messages: ring.len(), capacity: ring.capacity, closed: ring.is_closed() })
     }
 
     fn topic_at(&self, root: &Root) -> Option<Broadcast<'_>> {

@@ -74,13 +74,13 @@ pub fn verify(path: &Path, open: Opener) {
     let reader = open(Options::new().read_only(true), path);
     reader.check().unwrap();
     let figures = |root| match reader.structure(&root)? {
-        Structure::Queue { len, closed: true, .. } => Some(len),
+        Structure::Queue { messages, closed: true, .. } => Some(messages),
         Structure::Topic { published, .. } => Some(published),
         Structure::Map { entries, max_bytes: Some(0x10_0000), .. } => Some(entries),
         other => panic!("{other:?}"),
     };
     assert_eq!(Vec::from_iter(reader.roots().into_iter().filter_map(figures)), [u64::from(KEYS) + 4, 2, 3]);
-    assert!(reader.sites().unwrap().iter().map(|site| site.blocks).sum::<u64>() > KEYS.into());
+    assert!(reader.sites().unwrap().iter().map(|site| site.live_blocks).sum::<u64>() > KEYS.into());
 
     let heap = &open(&Options::new(), path);
     for size in SIZES {
@@ -105,7 +105,9 @@ pub fn verify(path: &Path, open: Opener) {
         let queue = <Queue>::find(heap, "queue").unwrap();
         assert_eq!(&*queue.try_recv().unwrap(), b"boxed");
         let Ok(Message::Shared(whole)) = ffi::recv_any(&queue, AT_ONCE) else { panic!("it was shared") };
-        assert!(&*whole == b"bundle" && *ffi::parts(&whole).unwrap().unwrap()[0] == *filled(heap, 5000));
+        assert!(
+            &*whole == b"bundle" && *ffi::bundle_parts(&whole).unwrap().unwrap()[0] == *filled(heap, 5000)
+        );
         assert_eq!(queue.try_recv().err(), Some(Error::Closed));
 
         let cache = <Map>::find(heap, "cache").unwrap();

@@ -24,7 +24,7 @@ fn any_number_of_parts_go_as_soon_as_their_bundle() {
     for count in [0, 1, 23, 24, 1000] {
         let whole = bundle_of(&heap, &vec![5000; count]);
         heap.check().unwrap();
-        assert_eq!((&*whole, ffi::parts(&whole).unwrap().unwrap().len()), (&b"caption"[..], count));
+        assert_eq!((&*whole, ffi::bundle_parts(&whole).unwrap().unwrap().len()), (&b"caption"[..], count));
         assert_eq!(ffi::bundle(&heap, b"", [&whole]).unwrap_err(), Error::WrongType);
         drop(whole);
         assert!(heap.stats().live_bytes < 5000, "{count}");
@@ -57,19 +57,20 @@ fn a_queue_passes_the_value_or_a_copy_and_loses_none_to_a_full_heap() {
 fn a_map_counts_the_parts_and_knows_its_numbers() {
     let heap = heap();
     let map = <Map>::find_or_create(&heap, "map", Some(20_000)).unwrap();
-    let put =
-        |key: &[u8], lengths| ffi::put(&map, key, Payload::Shared(&bundle_of(&heap, lengths)), None, true);
+    let put = |key: &[u8], lengths| {
+        ffi::map_put(&map, key, Payload::Shared(&bundle_of(&heap, lengths)), None, true)
+    };
     assert_eq!([put(b"a", &[5000, 6000]), put(b"b", &[20_000])], [Ok(true), Err(Error::OverBudget)]);
     let found = map.get_ref("a").unwrap().unwrap();
     assert_eq!((map.bytes(), map.get("a").unwrap().unwrap()), (1 + 7 + 11_000 + 64, b"caption".to_vec()));
-    assert_eq!(ffi::parts(MapRef::shared(&found).unwrap()).unwrap().unwrap()[1].len(), 6000);
+    assert_eq!(ffi::bundle_parts(MapRef::shared(&found).unwrap()).unwrap().unwrap()[1].len(), 6000);
 
     for key in [&b"n"[..], &[0; 5000]] {
-        let number = || ffi::number(&map.get_ref(key).unwrap().unwrap());
+        let number = || ffi::map_number(&map.get_ref(key).unwrap().unwrap());
         map.put(key, &5i64.to_ne_bytes(), None).unwrap();
         assert_eq!((number(), map.add(key, 1, None), number()), (None, Ok(6), Some(6)));
-        let put =
-            [false, true].map(|replace| (ffi::put(&map, key, Payload::Number(-1), None, replace), number()));
+        let put = [false, true]
+            .map(|replace| (ffi::map_put(&map, key, Payload::Number(-1), None, replace), number()));
         assert_eq!(put, [(Ok(false), Some(6)), (Ok(true), Some(-1))]);
     }
 }

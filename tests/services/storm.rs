@@ -102,7 +102,7 @@ fn work(heap: &Heap, mut rng: Rng, keeps_going: impl Fn() -> bool) {
                 }
                 24 => match ffi::recv_any(&queue, Some(Duration::ZERO))? {
                     Message::Boxed(bytes) => verify(&bytes),
-                    Message::Shared(whole) => held.extend(ffi::parts(&whole)?.unwrap()),
+                    Message::Shared(whole) => held.extend(ffi::bundle_parts(&whole)?.unwrap()),
                 },
                 _ if rng.u32(..300) == 0 => _ = heap.trim()?,
                 _ => {}

@@ -9,7 +9,7 @@ use libc::pid_t;
 
 /// Makes this process the parent of any descendant that loses its own.
 pub fn adopt() {
-    // SAFETY: always sound.
+    // SAFETY: it follows no pointer.
     unsafe { libc::prctl(libc::PR_SET_CHILD_SUBREAPER, 1 as libc::c_ulong) };
 }
 
@@ -23,7 +23,7 @@ pub fn reap(pid: pid_t, flags: c_int) -> Option<(pid_t, ExitStatus)> {
 
 /// Signals a child that has not been reaped, so that its id cannot be another's.
 pub fn signal(child: pid_t, signal: c_int) -> bool {
-    // SAFETY: always sound.
+    // SAFETY: it follows no pointer.
     unsafe { libc::kill(child, signal) == 0 }
 }
 

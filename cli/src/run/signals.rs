@@ -51,7 +51,7 @@ impl Blocked {
 
     /// Returns if the command was started with the signal ignored or blocked.
     pub fn die_of(&self, signal: c_int) {
-        // SAFETY: always sound. The launcher's core dump would overwrite a PE's.
+        // SAFETY: it follows no pointer. The launcher's core dump would overwrite a PE's.
         unsafe {
             libc::prctl(libc::PR_SET_DUMPABLE, 0);
             libc::raise(signal);
@@ -77,7 +77,7 @@ pub fn relay_next(keeper: libc::pid_t) -> Option<c_int> {
     let typed = info.si_code == libc::SI_KERNEL && [SIGINT, SIGQUIT].contains(&info.si_signo);
     if !typed {
         let value = libc::sigval { sival_ptr: ptr::without_provenance_mut(info.si_signo as usize) };
-        // SAFETY: always sound. The keeper is not reaped, so the id is still its own.
+        // SAFETY: it follows no pointer. The keeper is not reaped, so the id is still its own.
         unsafe { libc::sigqueue(keeper, libc::SIGRTMIN(), value) };
     }
     Some(info.si_signo)
@@ -92,7 +92,7 @@ pub fn next_relayed(limit: Duration) -> Option<c_int> {
 
 /// Asks for `signal` when the parent dies. False if `parent` has died already.
 pub fn on_death_of(parent: u32, signal: c_int) -> bool {
-    // SAFETY: always sound.
+    // SAFETY: it follows no pointer.
     unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, signal as libc::c_ulong) };
     std::os::unix::process::parent_id() == parent
 }

@@ -19,7 +19,7 @@ fn info_has_the_figures_of_each_structure() {
         let (info, me) = (info(), std::process::id());
         assert_eq!(
             info["queues"],
-            json!([{"name": "jobs", "name_hex": "6a6f6273", "messages": 1, "capacity": 8, "closed": 0}])
+            json!([{"name": "jobs", "name_hex": "6a6f6273", "messages": 1, "capacity": 8, "closed": false}])
         );
         assert_eq!(
             [&info["topics"][0]["slowest_pid"], &info["topics"][0]["slowest_lag"], &info["shared_values"]],

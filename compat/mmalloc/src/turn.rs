@@ -8,27 +8,23 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 
+use shm_alloc_compat::signals::SignalsBlocked;
+
 /// A process id, or 0.
 static HOLDER: AtomicU32 = AtomicU32::new(0);
 
-/// It has the thread's signal mask from before.
-pub struct Turn(libc::sigset_t);
+pub struct Turn {
+    _signals: SignalsBlocked,
+}
 
 impl Turn {
     pub fn take() -> Self {
-        let me = std::process::id();
-        // SAFETY: all zeros is a valid set, and the calls only use the two.
-        let before = unsafe {
-            let [mut all, mut before] = std::mem::zeroed::<[libc::sigset_t; 2]>();
-            libc::sigfillset(&raw mut all);
-            libc::pthread_sigmask(libc::SIG_BLOCK, &raw const all, &raw mut before);
-            before
-        };
+        let (me, _signals) = (std::process::id(), SignalsBlocked::now());
         // Acquire: pairs with the store in `drop`.
         while HOLDER.fetch_update(Acquire, Relaxed, |holder| (holder != me).then_some(me)).is_err() {
             std::thread::sleep(Duration::from_micros(100));
         }
-        Self(before)
+        Self { _signals }
     }
 }
 
@@ -36,7 +32,5 @@ impl Drop for Turn {
     fn drop(&mut self) {
         // Release: passes the registry to the next `take`.
         HOLDER.store(0, Release);
-        // SAFETY: a valid set.
-        unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &raw const self.0, std::ptr::null_mut()) };
     }
 }

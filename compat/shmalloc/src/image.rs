@@ -7,10 +7,11 @@ use std::ffi::{c_int, c_void};
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::{io, mem, ptr, slice};
+use std::{io, ptr, slice};
 
 use rustix::mm::{self, MapFlags, MremapFlags};
 use rustix::param::page_size;
+use shm_alloc_compat::signals::SignalsBlocked;
 
 use crate::file::{JobFile, READ_WRITE};
 
@@ -98,7 +99,7 @@ impl Image {
     /// As above, and no other thread writes to a variable meanwhile.
     pub unsafe fn share(&self, file: &JobFile, position: usize, copy: *mut u8) -> io::Result<()> {
         let (page, fd, pagemap) = (page_size(), file.fd()?, File::open("/proc/self/pagemap").ok());
-        let _quiet = SignalsBlocked::new();
+        let _quiet = SignalsBlocked::now();
         for part in &self.parts {
             let Range { start, end } = part.addresses;
             for batch in (start..end).step_by(BATCH * page) {
@@ -131,7 +132,7 @@ impl Image {
     /// # Safety
     /// The variables are shared at `position`, and the process has one thread.
     pub unsafe fn unshare(&self, file: &JobFile, position: usize) -> io::Result<()> {
-        let _quiet = SignalsBlocked::new();
+        let _quiet = SignalsBlocked::now();
         for part in &self.parts {
             let (start, len, first) = (part.addresses.start, part.addresses.len(), position + part.offset);
             // SAFETY: pages of the part go to a new mapping of its size, which then takes its place.
@@ -188,27 +189,5 @@ unsafe fn copy_page(from: usize, to: *mut u8) {
                 to.cast::<u64>().add(index).write(word);
             }
         }
-    }
-}
-
-/// Keeps signal handlers, which may write to variables, from running until it is dropped.
-struct SignalsBlocked(libc::sigset_t);
-
-impl SignalsBlocked {
-    fn new() -> Self {
-        // SAFETY: zeros are a valid set, and both sets are writable.
-        unsafe {
-            let (mut all, mut before) = mem::zeroed();
-            libc::sigfillset(&raw mut all);
-            libc::pthread_sigmask(libc::SIG_SETMASK, &raw const all, &raw mut before);
-            Self(before)
-        }
-    }
-}
-
-impl Drop for SignalsBlocked {
-    fn drop(&mut self) {
-        // SAFETY: the set came from the same call.
-        unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &raw const self.0, ptr::null_mut()) };
     }
 }

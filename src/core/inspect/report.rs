@@ -40,7 +40,8 @@ pub struct OrderStats {
     pub block_size: u64,
     /// Blocks that callers hold.
     pub live_blocks: u64,
-    /// Free blocks of this size that cannot merge into a larger one.
+    /// Free blocks of this size that cannot merge into a larger one. In [`Stats::sizes`], only those that lie in
+    /// spans, beside the live ones.
     pub free_blocks: u64,
 }
 

@@ -28,10 +28,10 @@ pub struct Site {
     pub program: PathBuf,
     /// The calls that led there, innermost first. The first few are the library's own.
     pub frames: Vec<Frame>,
-    /// Their number, which beyond some thousands in the heap is an estimate from a sample.
-    pub blocks: u64,
+    /// The number of the blocks, which beyond some thousands in the heap is an estimate from a sample.
+    pub live_blocks: u64,
     /// The room that they take, likewise.
-    pub bytes: u64,
+    pub live_bytes: u64,
 }
 
 /// One of the calls of a [`Site`].
@@ -46,7 +46,7 @@ pub enum Frame {
         /// A position in that file, within the instruction that made the call.
         position: u64,
         /// Whether the file is still there with the size and time that it had.
-        is_unchanged: bool,
+        unchanged: bool,
     },
     /// A call in the words of an interpreter.
     Text(Vec<u8>),
@@ -119,7 +119,7 @@ fn record(records: Records<'_>, addresses: &[usize], text: Option<u64>) -> u64 {
     records.keep(&words[..=addresses.len()])
 }
 
-pub fn read(records: Records<'_>, site: u64, blocks: u64, bytes: u64) -> Site {
+pub fn read(records: Records<'_>, site: u64, live_blocks: u64, live_bytes: u64) -> Site {
     let text = |number: u64| {
         let words = records.get(number);
         let bytes =
@@ -133,11 +133,16 @@ pub fn read(records: Records<'_>, site: u64, blocks: u64, bytes: u64) -> Site {
             lines.split(|&byte| byte == b'\n').map(|line| Frame::Text(line.to_vec())).collect()
         }
         ((stamp, file), Some(position)) => {
-            let is_unchanged = rustix::fs::stat(path(&file)).ok().map(|stat| stamp_of(&stat)) == stamp;
-            vec![Frame::Code { file: path(&file), position, is_unchanged }]
+            let unchanged = rustix::fs::stat(path(&file)).ok().map(|stat| stamp_of(&stat)) == stamp;
+            vec![Frame::Code { file: path(&file), position, unchanged }]
         }
     };
     let words = records.get(site);
     let program = path(&text(words.first().copied().unwrap_or(0)).1);
-    Site { program, frames: words.iter().skip(1).take(FRAMES).flat_map(frames).collect(), blocks, bytes }
+    Site {
+        program,
+        frames: words.iter().skip(1).take(FRAMES).flat_map(frames).collect(),
+        live_blocks,
+        live_bytes,
+    }
 }

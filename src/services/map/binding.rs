@@ -6,7 +6,7 @@ use super::entry::Source;
 use super::table::Expected;
 use crate::{Error, Map, MapRef, ShmArc};
 
-/// A value for [`put`].
+/// A value for [`map_put`].
 #[derive(Clone, Copy, Debug)]
 pub enum Payload<'v, 'h> {
     /// As for [`Map::put`].
@@ -18,7 +18,7 @@ pub enum Payload<'v, 'h> {
 }
 
 /// Gives `key` the value, unless it has one and `replace` is false. Returns whether it did.
-pub fn put<'h>(
+pub fn map_put<'h>(
     map: &Map<'h>,
     key: &[u8],
     value: Payload<'_, 'h>,
@@ -39,13 +39,13 @@ pub fn put<'h>(
 }
 
 /// The value as a number, if [`Map::add`] or a [`Payload::Number`] made it.
-pub fn number(value: &MapRef<'_, [u8]>) -> Option<i64> {
+pub fn map_number(value: &MapRef<'_, [u8]>) -> Option<i64> {
     Some(i64::from_ne_bytes(value.is_number.then(|| value[..].try_into().ok())??))
 }
 
 /// Runs `allocate` for a key and a value of `bytes` bytes in all. While that finds the heap full, the map
 /// makes room as for a put. It fails with [`Error::OverBudget`] as a put would.
-pub fn with_room<T>(
+pub fn map_with_room<T>(
     map: &Map<'_>,
     bytes: u64,
     allocate: impl FnMut() -> Result<T, Error>,

@@ -210,7 +210,6 @@ impl<S: Stamps> Ring<S> {
     }
 
     /// The messages that wait. It only reads.
-    #[allow(dead_code, reason = "no model lists them")]
     pub fn messages(self) -> impl Iterator<Item = u64> {
         let head = self.head();
         (0..self.len()).filter_map(move |index| match self.look(head.wrapping_add(index)) {

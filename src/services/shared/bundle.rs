@@ -11,9 +11,9 @@ use crate::{Error, Heap, ShmArc};
 /// let heap = shm_alloc::Options::new().anonymous()?;
 /// let image = ShmArc::from_slice(&heap, &[7u8; 5000])?;
 /// let message = ffi::bundle(&heap, b"a caption", [&image])?;
-/// assert!(ffi::parts(&image)?.is_none());
+/// assert!(ffi::bundle_parts(&image)?.is_none());
 /// drop(image);
-/// assert_eq!(ffi::parts(&message)?.unwrap()[0][4999], 7);
+/// assert_eq!(ffi::bundle_parts(&message)?.unwrap()[0][4999], 7);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub fn bundle<'v, 'h: 'v>(
@@ -28,7 +28,7 @@ pub fn bundle<'v, 'h: 'v>(
 }
 
 /// New holds on the parts of a [`bundle`], or `None` for any other value.
-pub fn parts<'h>(value: &ShmArc<'h, [u8]>) -> Result<Option<Vec<ShmArc<'h, [u8]>>>, Error> {
+pub fn bundle_parts<'h>(value: &ShmArc<'h, [u8]>) -> Result<Option<Vec<ShmArc<'h, [u8]>>>, Error> {
     let heap = ShmArc::heap(value);
     let (whole, context) = (ShmArc::link(value, heap)?, heap.context()?);
     // SAFETY: only bytes become parts.

@@ -120,9 +120,9 @@ static void maps(const heap &own) {
     EXPECT(table.get("key") && table.get("key").size() == 0 && !table.get("absent"));
     EXPECT(table.add("sum", 2) == 2 && table.add("sum", 3) == 5 && table.count() == 2);
     std::size_t sizes = 0;
-    table.each([&](bytes key, bytes value) { sizes += key.size + value.size; });
+    table.walk([&](bytes key, bytes value) { sizes += key.size + value.size; });
     EXPECT(sizes == 14 && table.remove("key") && !table.remove("key"));
-    EXPECT_THROW(table.each([](bytes, bytes) { throw std::runtime_error("mine"); }), std::exception, "mine");
+    EXPECT_THROW(table.walk([](bytes, bytes) { throw std::runtime_error("mine"); }), std::exception, "mine");
     table.put("brief", "", briefly), usleep(50000);
     EXPECT(!table.get("brief"));
     table.clear();

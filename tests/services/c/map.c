@@ -45,7 +45,7 @@ int main(void) {
     EXPECT(shm_map_get_stats(map, &stats, sizeof stats) && stats.entries == 2 && stats.bytes == 137);
     EXPECT(shm_map_put(map, "l", 1, large, 900, SHM_FOREVER) && shm_map_get_stats(map, &stats, sizeof stats));
     EXPECT(stats.entries == 1 && stats.evictions == 2 && stats.max_bytes == 1000);
-    EXPECT(shm_map_each(map, remove_entry, map) && shm_map_count(map) == 0);
+    EXPECT(shm_map_walk(map, remove_entry, map) && shm_map_count(map) == 0);
     EXPECT(shm_map_clear(map) && shm_map_destroy("cache"));
 
     EXPECT(shm_map_get(map = shm_map_find("rust"), "ping", 4, large, 99) == 9 && strcmp(large, "from rust") == 0);

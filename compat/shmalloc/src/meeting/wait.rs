@@ -40,6 +40,9 @@ pub struct Rest {
 
 /// A word in whose lower half a change can be slept for. Each active set and lock has its own. A meeting of all PEs
 /// sleeps on the job's word instead, which the launcher of every release knows, and wakes to end the job at once.
+///
+/// SeqCst: a sleeper's mark and a waker's change are in one order, so one sees the other, and the change publishes the
+/// waker's data.
 #[derive(Clone, Copy)]
 pub struct Sleepers<'a>(pub &'a AtomicU64);
 
