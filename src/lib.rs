@@ -62,7 +62,7 @@ pub mod ffi {
         last_error_ptr, report_error, report_error_text, report_open_error, report_refusal_by,
     };
     pub use crate::heap::{name_sites, note_exit, reallocate_or_free};
-    pub use crate::segment::Loan;
+    pub use crate::segment::{Loan, avoiding_stdio};
     pub use crate::services::map::binding::{Payload, map_number, map_put, map_with_room};
     pub use crate::services::mutex::unlock;
     pub use crate::services::queue::{Message, recv_any, send_shared};

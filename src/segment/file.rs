@@ -41,9 +41,19 @@ pub fn reopen(fd: BorrowedFd<'_>, access: OFlags) -> Result<OwnedFd> {
     let mut buffer = [0u8; 48];
     let path = join(&mut buffer, [b"/proc/thread-self/fd/", DecInt::from_fd(fd).as_bytes()])
         .ok_or(Errno::NAMETOOLONG)?;
-    let new = fs::open(path, access | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY, Mode::empty())?;
+    let open = || fs::open(path, access | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY, Mode::empty());
+    let new = if access == OFlags::RDONLY { open() } else { avoiding_stdio(open) }?;
     let (old, now) = (fs::fstat(fd)?, fs::fstat(&new)?);
     if (old.st_dev, old.st_ino) == (now.st_dev, now.st_ino) { above_stdio(new) } else { Err(Errno::BADF) }
+}
+
+/// Runs `open` while each closed standard stream is taken by a descriptor that refuses reads and writes. So a
+/// file that it opens never has such a number, to which another thread may be printing.
+pub fn avoiding_stdio<T>(open: impl FnOnce() -> T) -> T {
+    let filler = || fs::open(c"/", OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok();
+    let mut fillers = std::iter::from_fn(filler).take_while(|fd| fd.as_raw_fd() < LOWEST_FD).fuse();
+    let _fillers: [_; LOWEST_FD as usize] = std::array::from_fn(|_| fillers.next());
+    open()
 }
 
 fn above_stdio(fd: OwnedFd) -> Result<OwnedFd> {
@@ -104,15 +114,15 @@ impl HeapFile {
         }
         let creating = flags.contains(OFlags::CREATE);
         let flags = flags | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
-        rustix::io::retry_on_intr(|| fs::open(path, flags, mode)).and_then(Self::new).map_err(|errno| {
-            match errno {
+        rustix::io::retry_on_intr(|| avoiding_stdio(|| fs::open(path, flags, mode)))
+            .and_then(Self::new)
+            .map_err(|errno| match errno {
                 Errno::NOENT if !creating => OpenError::NotFound,
                 Errno::EXIST => OpenError::AlreadyExists,
                 _ => OpenError::system(if creating { creation_of(path, errno) } else { "open the file" })(
                     errno,
                 ),
-            }
-        })
+            })
     }
 
     /// A file of our own for the caller's descriptor, which stays open and unchanged.

@@ -42,7 +42,7 @@ pub use after_fork::AfterFork;
 pub use checker::Checker;
 pub use errno::{keeping_errno, set_errno};
 pub use fence::register_if_free as register_for_fences;
-pub use file::HeapFile;
+pub use file::{HeapFile, avoiding_stdio};
 pub use fork_wiped::{ForkWiped, Zeroable};
 pub use gate::{MemoryGate, may_be_alive, wait_at_gate};
 pub use liveness::{LivenessLock, Loan};

@@ -4,6 +4,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::path::PathBuf;
 
 use rustix::fs::{self, Mode, OFlags, Stat};
+use shm_alloc::ffi::avoiding_stdio;
 
 pub struct Name {
     pub path: PathBuf,
@@ -21,8 +22,8 @@ impl Name {
         let is_same = |about: &Stat| (about.st_dev, about.st_ino) == (self.about.st_dev, self.about.st_ino);
         // Closing another file would drop the program's locks on it.
         fs::stat(&self.path).ok().filter(is_same)?;
-        let file =
-            fs::open(&self.path, OFlags::RDWR | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty()).ok()?;
+        let flags = OFlags::RDWR | OFlags::CLOEXEC | OFlags::NONBLOCK;
+        let file = avoiding_stdio(|| fs::open(&self.path, flags, Mode::empty())).ok()?;
         fs::fstat(&file).ok().filter(is_same).map(|_| file)
     }
 }

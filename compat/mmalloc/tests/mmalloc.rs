@@ -39,7 +39,7 @@ fn a_region_grows_past_64_gib_or_up_to_its_limits_and_shrinks() {
 #[test]
 fn growing_with_use_takes_nothing_from_programs_for_the_first_release() {
     play(&["a_huge_free_trims_every_heap", "a_tight_file_limit", "closed_descriptors"]);
-    play(&["growth_in_a_handler", "locks_on_other_files"]);
+    play(&["growth_in_a_handler", "locks_on_other_files", "printing_to_closed_streams"]);
 }
 
 #[test]

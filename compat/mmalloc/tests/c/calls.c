@@ -197,6 +197,22 @@ static void closed_descriptors(void) {
     for (int i = 0; i < 60; i++) CHECK(mmalloc(md, MIB));
 }
 
+static void *print_forever(void *unused) {
+    while (write(1, "log line\n", 9) < 0) {}
+    _exit(3);
+    return unused;
+}
+
+static void printing_to_closed_streams(void) {
+    pthread_t thread;
+    void *md = mmalloc_attach(file("region"), NULL);
+    CHECK(close(1) == 0 && pthread_create(&thread, NULL, print_forever, NULL) == 0);
+    for (size_t size = MIB; size <= 64 * MIB; size *= 2) {
+        CHECK(mmalloc(md, size));
+        for (int fd = 3; fd < 64 && size == 8 * MIB; fd++) close(fd);
+    }
+}
+
 static void *handled;
 
 static void allocate_in_handler(int signal) { CHECK(signal == SIGALRM && mmalloc(handled, MIB)); }
@@ -283,5 +299,6 @@ int main(int argc, char **argv) {
     SCENE(growth_by_another), SCENE(shrinking), SCENE(crowd), SCENE(fork_while_attaching), SCENE(trace);
     SCENE(a_huge_free_trims_every_heap), SCENE(a_tight_file_limit), SCENE(closed_descriptors);
     SCENE(growth_in_a_handler), SCENE(locks_on_other_files), SCENE(below_a_mapping);
+    SCENE(printing_to_closed_streams);
     return 2;
 }
