@@ -98,7 +98,7 @@ impl Error {
             Self::TooManyRoots => c"too many roots: a heap holds at most 1152 names",
             Self::NoSuchRoot => c"no root has this name",
             Self::WrongType => c"wrong type: the root was created with another type or size",
-            Self::BadCapacity => c"invalid capacity: a queue holds at least one message",
+            Self::BadCapacity => c"invalid capacity: a queue holds at least one message, and so does a topic",
             Self::BadLength => c"invalid length: it is more than the block holds",
             Self::Full => c"the queue is full",
             Self::Empty => c"the queue is empty",

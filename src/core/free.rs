@@ -21,12 +21,19 @@ impl<P: Platform> Core<P> {
     }
 
     pub fn free(&self, caller: Caller, offset: u64) -> Result<(), Error> {
-        let live = self.spans().locate(offset)?;
+        let live = self.spans().locate(offset).map_err(|error| self.explain_miss(offset, error))?;
         if live.owned {
             self.owners().begin_release(caller.process, live, |_| true)?;
         }
         self.caches.discard(caller, live);
         Ok(())
+    }
+
+    /// A small shared value lies inside its control block, which its user does not know.
+    #[cold]
+    pub(super) fn explain_miss(&self, offset: u64, error: Error) -> Error {
+        let is_shared = self.spans().block_around(offset).is_some_and(|live| self.owners().is_shared(live));
+        if is_shared { Error::Shared } else { error }
     }
 
     /// Makes a block of `me` plain. Returns whether it was owned.

@@ -19,7 +19,7 @@ impl<P: Platform> Core<P> {
         size: u64,
         copy: impl FnOnce(u64, u64, u64),
     ) -> Result<u64, Error> {
-        let live = self.spans().locate(offset)?;
+        let live = self.spans().locate(offset).map_err(|error| self.explain_miss(offset, error))?;
         let class = self.sizes.class_for(size, 1).inspect_err(|_| self.count_refusal())?;
         self.owners().borrowing(caller.process, live, || {
             let result = self.resize_kept(caller, live, class, size, copy);

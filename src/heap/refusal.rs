@@ -86,6 +86,8 @@ impl fmt::Display for Refusal {
             write!(f, " aligned to {}", self.align)?;
         }
         match self.error {
+            // A structure or a shared value takes several blocks, of which this may not be the one that failed.
+            Error::OutOfMemory if self.align == 1 && self.largest >= self.size => {}
             Error::OutOfMemory => write!(f, "; the largest that fits now is about {}", self.largest)?,
             Error::TooLarge => write!(f, "; the largest is {}", self.largest)?,
             _ => {}

@@ -286,3 +286,13 @@ fn a_value_in_the_making_is_no_damage_where_blocks_are_large() {
         }
     });
 }
+
+#[test]
+fn an_ancestor_that_holds_nothing_leaves_no_record_in_a_private_heap() {
+    let heap = Options::new().size(4 << 20).private().unwrap();
+    drop(ShmArc::from_slice(&heap, &[7u8; 8192]).unwrap());
+    Child::isolated(|| {
+        assert!(heap.recover().unwrap().complete);
+        assert_eq!(heap.stats().processes.len(), 1);
+    });
+}

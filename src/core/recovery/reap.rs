@@ -126,7 +126,10 @@ impl<P: Platform> Reaper<'_, P> {
     /// A child's copies of its parent's references still lead into its copy of a private heap. So the parent's
     /// holds and hazards must stay, and its record becomes that of an idle process with this token.
     fn token_to_keep(&self, dead: Process) -> Option<u64> {
-        self.store.platform().lasting_token().filter(|_| self.processes.has_owned(dead))
+        self.store
+            .platform()
+            .lasting_token()
+            .filter(|_| self.processes.has_owned(dead) && self.sharing.may_hold(dead))
     }
 
     /// Names `dead` in an intent. If none is vacant it ends those of `dead`, as the dead may have them all.

@@ -12,7 +12,7 @@ use super::shared::Control;
 use crate::core::cache::Caller;
 use crate::core::format::{HazardRow, Process};
 use crate::core::platform::Platform;
-use crate::sync::Ordering::{AcqRel, Acquire};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
 
 impl<P: Platform> Sharing<'_, P> {
     /// Returns the rows that `gone` has leased. The caller keeps that id from being used again.
@@ -34,6 +34,14 @@ impl<P: Platform> Sharing<'_, P> {
             let _ =
                 hazard.fetch_update(AcqRel, Acquire, |word| (process_of(word) == Some(gone)).then_some(0));
         }
+    }
+
+    /// Whether `gone` has a hazard, or there is any shared value that it could hold.
+    pub fn may_hold(&self, gone: Process) -> bool {
+        let spans = self.caches.spans();
+        // Relaxed: nobody sets a hazard of one who is gone.
+        self.hazards().any(|(hazard, _)| process_of(hazard.load(Relaxed)) == Some(gone))
+            || spans.all().flat_map(|span| spans.live_in(span)).any(|live| self.owners.is_shared(live))
     }
 
     fn resolve_items(&self, row: &HazardRow, gone: Process) {

@@ -37,7 +37,7 @@ static void values(size_t size) {
         _exit(shm_cell_load(cell) != value);
     }
     EXPECT(succeeds(child) && shm_recover(NULL, 0));
-    EXPECT_FAILURE((shm_free(value), true), EINVAL, size < 4096 ? "inside a block" : "shared value");
+    EXPECT_FAILURE((shm_free(value), true), EINVAL, "shared value");
     EXPECT_FAILURE(!shm_release(plain), EPERM, "not held");
     EXPECT_FAILURE(!shm_release(value + 16), EPERM, "not held");
     EXPECT_FAILURE(!shm_release(value - 64), EPERM, "not held");
