@@ -1,14 +1,14 @@
 //! Maps. A `shm_map *` is the address of the map's own block, and a reference is private memory.
 
 use std::ffi::{c_char, c_int, c_void};
-use std::ptr::{null, null_mut};
+use std::ptr::null;
 use std::time::Duration;
 
-use shm_alloc::{Error, Heap, Map, MapRef};
+use shm_alloc::{Error, Map, MapRef};
 
 use crate::call::{fail, fill, timeout, with_heap_of};
 use crate::handle::{Borrower, Handle, on_any_heap};
-use crate::roots::with_name;
+use crate::roots::{open_named, with_name};
 
 const FOREVER: i64 = -1;
 
@@ -58,20 +58,16 @@ on_any_heap!(
     shm_map_find_or_create,
     fn shm_heap_map_find_or_create(on: Handle, name: *const c_char, max_bytes: u64) -> *mut c_void {
         let budget = Some(max_bytes).filter(|&bytes| bytes != 0);
-        let open = |heap: &'static Heap, name: &[u8]| {
-            Ok(heap.pointer(<Map>::find_or_create(heap, name, budget)?.offset()))
-        };
         // SAFETY: the header asks for a string.
-        unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
+        unsafe { open_named(on, name, |heap, name| Ok(<Map>::find_or_create(heap, name, budget)?.offset())) }
     }
 );
 
 on_any_heap!(
     shm_map_find,
     fn shm_heap_map_find(on: Handle, name: *const c_char) -> *mut c_void {
-        let open = |heap: &'static Heap, name: &[u8]| Ok(heap.pointer(<Map>::find(heap, name)?.offset()));
         // SAFETY: the header asks for a string.
-        unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
+        unsafe { open_named(on, name, |heap, name| Ok(<Map>::find(heap, name)?.offset())) }
     }
 );
 

@@ -2,27 +2,14 @@
 
 use std::ffi::{c_char, c_int, c_void};
 use std::os::fd::AsRawFd;
-use std::ptr::null_mut;
 
-use shm_alloc::{Error, Heap, Offset, Queue};
+use shm_alloc::{Error, Offset, Queue};
 
 use crate::call::{fill, timeout, with_heap_of};
 use crate::handle::{Borrower, Handle, on_any_heap};
-use crate::roots::with_name;
+use crate::roots::{open_named, with_name};
 
 type Watch = Borrower<Queue<'static>>;
-
-/// # Safety
-/// `name` is null or a C string.
-unsafe fn open(
-    on: Handle,
-    name: *const c_char,
-    how: impl FnOnce(&'static Heap, &[u8]) -> Result<Queue<'static>, Error>,
-) -> *mut c_void {
-    // SAFETY: by this function's contract.
-    unsafe { with_name(on, name, |heap, name| Ok(heap.pointer(how(heap, name)?.offset()).cast())) }
-        .unwrap_or(null_mut())
-}
 
 /// # Safety
 /// As for `Queue::from_offset`.
@@ -38,7 +25,9 @@ on_any_heap!(
     shm_queue_find_or_create,
     fn shm_heap_queue_find_or_create(on: Handle, name: *const c_char, capacity: usize) -> *mut c_void {
         // SAFETY: the header asks for a string.
-        unsafe { open(on, name, |heap, name| Queue::find_or_create(heap, name, capacity)) }
+        unsafe {
+            open_named(on, name, |heap, name| Ok(<Queue>::find_or_create(heap, name, capacity)?.offset()))
+        }
     }
 );
 
@@ -46,7 +35,7 @@ on_any_heap!(
     shm_queue_find,
     fn shm_heap_queue_find(on: Handle, name: *const c_char) -> *mut c_void {
         // SAFETY: the header asks for a string.
-        unsafe { open(on, name, |heap, name| Queue::find(heap, name)) }
+        unsafe { open_named(on, name, |heap, name| Ok(<Queue>::find(heap, name)?.offset())) }
     }
 );
 

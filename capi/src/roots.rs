@@ -1,6 +1,7 @@
 //! Named roots.
 
 use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ptr::null_mut;
 
 use shm_alloc::{Error, Heap, Offset};
 
@@ -27,6 +28,20 @@ pub unsafe fn with_name<T>(
 ) -> Option<T> {
     // SAFETY: by this function's contract.
     on.with(|heap| call(heap, unsafe { to_name(name) }))
+}
+
+/// The address of the queue, topic or map whose offset `find` gives, or null.
+///
+/// # Safety
+/// `name` is null or a C string.
+pub unsafe fn open_named(
+    on: Handle,
+    name: *const c_char,
+    find: impl FnOnce(&'static Heap, &[u8]) -> Result<Offset, Error>,
+) -> *mut c_void {
+    // SAFETY: by this function's contract.
+    unsafe { with_name(on, name, |heap, name| Ok(heap.pointer(find(heap, name)?).cast())) }
+        .unwrap_or(null_mut())
 }
 
 on_any_heap!(

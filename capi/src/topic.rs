@@ -2,14 +2,13 @@
 
 use std::ffi::{c_char, c_int, c_void};
 use std::os::fd::AsRawFd;
-use std::ptr::null_mut;
 
 use shm_alloc::ffi::{into_hold, with_hold};
 use shm_alloc::{Error, Heap, Offset, Subscription, Topic, WhenSlow};
 
 use crate::call::{fail, timeout, with_heap_of};
 use crate::handle::{Borrower, Handle, on_any_heap};
-use crate::roots::with_name;
+use crate::roots::{open_named, with_name};
 
 type Subscriber = Borrower<Subscription<'static>>;
 
@@ -29,20 +28,18 @@ unsafe fn with_topic<T>(
 on_any_heap!(
     shm_topic_find_or_create,
     fn shm_heap_topic_find_or_create(on: Handle, name: *const c_char, capacity: usize) -> *mut c_void {
-        let open = |heap: &'static Heap, name: &[u8]| {
-            Ok(heap.pointer(<Topic>::find_or_create(heap, name, capacity)?.offset()))
-        };
         // SAFETY: the header asks for a string.
-        unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
+        unsafe {
+            open_named(on, name, |heap, name| Ok(<Topic>::find_or_create(heap, name, capacity)?.offset()))
+        }
     }
 );
 
 on_any_heap!(
     shm_topic_find,
     fn shm_heap_topic_find(on: Handle, name: *const c_char) -> *mut c_void {
-        let open = |heap: &'static Heap, name: &[u8]| Ok(heap.pointer(<Topic>::find(heap, name)?.offset()));
         // SAFETY: the header asks for a string.
-        unsafe { with_name(on, name, open) }.unwrap_or(null_mut()).cast()
+        unsafe { open_named(on, name, |heap, name| Ok(<Topic>::find(heap, name)?.offset())) }
     }
 );
 
